@@ -1,0 +1,56 @@
+"""Streaming state estimation and sparse attack detection for linear plants."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamslds import methods
+    from streamslds.alarms.monitor import Monitor
+    from streamslds.identification import identify
+    from streamslds.model import Model
+    from streamslds.record import smooth
+    from streamslds.results import Estimate, Event, MonitorStep, Result, Step
+    from streamslds.smoother import FixedLagSmoother
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Estimate",
+    "Event",
+    "FixedLagSmoother",
+    "Model",
+    "Monitor",
+    "MonitorStep",
+    "Result",
+    "Step",
+    "identify",
+    "methods",
+    "smooth",
+]
+
+# Names load on first use, so that the command line starts without numba.
+_HOMES = {
+    "Estimate": "results",
+    "Event": "results",
+    "FixedLagSmoother": "smoother",
+    "Model": "model",
+    "Monitor": "alarms.monitor",
+    "MonitorStep": "results",
+    "Result": "results",
+    "Step": "results",
+    "identify": "identification",
+    "smooth": "record",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "methods":
+            return import_module("streamslds.methods")
+        if name in _HOMES:
+            return getattr(import_module(f"streamslds.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'streamslds' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

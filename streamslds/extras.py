@@ -1,0 +1,15 @@
+"""Importing a package that only an optional extra installs."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+def require(module: str, *, extra: str) -> ModuleType:
+    """Import `module`, or raise an ImportError that names the command that installs it."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"{error.name} is not installed; it comes with the {extra!r} extra. "
+            f'In a clone of streamslds, run: pip install ".[{extra}]"'
+        ) from error
