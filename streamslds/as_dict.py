@@ -1,0 +1,31 @@
+"""Results as plain dictionaries, ready for JSON or msgpack."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+from streamslds.results import Estimate, Event
+
+
+def event_as_dict(event: Event) -> dict[str, Any]:
+    """Return the event's fields under their own names, so that `Event(**result)` restores it."""
+    return {field.name: _plain(getattr(event, field.name)) for field in fields(event)}
+
+
+def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
+    """Return the estimate's fields, with each array as a list in the model's order."""
+    return {
+        "index": int(estimate.index),
+        "time": _plain(estimate.time),
+        "x": estimate.x.tolist(),
+        "u": estimate.u.tolist(),
+        "x_std": estimate.x_std.tolist(),
+        "u_std": estimate.u_std.tolist(),
+    }
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "item"):  # a NumPy scalar
+        value = value.item()
+    # JSON has no infinity or NaN.
+    return None if isinstance(value, float) and not math.isfinite(value) else value
