@@ -1,0 +1,161 @@
+"""`identify` and `fit`: the steps from a log to a calibrated model."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamslds.arrays import Array, positive, whole
+from streamslds.identification.gaps import filled
+from streamslds.identification.log import Log, Piece, read_log
+from streamslds.identification.realisation import Realisation, System
+from streamslds.identification.regression import Regression, best_setting, gram
+from streamslds.model import Model
+
+MAX_ORDER = 500
+# States are dropped while that costs less than this share of the prediction error's variance.
+TOLERANCE = 0.002
+# Orders are compared on at most this many rows of each fold.
+COMPARED_ROWS = 4000
+# Rows before a held-out piece on which its predictor settles.
+RUN_IN = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """How well one sensor is predicted a sample ahead, on rows left out of the fit.
+
+    Attributes:
+        explained: The share of its variance that is predicted (R²), or None if it is constant.
+        error: The root mean square prediction error, in its own units.
+        note: "constant", "binary" or empty.
+    """
+
+    name: str
+    explained: float | None
+    error: float
+    note: str
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """An identified model, a report on each sensor, and the number of rows that were used."""
+
+    model: Model
+    channels: tuple[Channel, ...]
+    rows: int
+
+
+def identify(
+    Y: Any,
+    *,
+    sensors: Iterable[str] | None = None,
+    commands: Any = None,
+    dt: float | None = None,
+    order: int | None = None,
+    feedthrough: bool = True,
+) -> Model:
+    """Fit a stable state-space model to an attack-free log, ready for `Monitor`.
+
+    The model has an attack input for each sensor and for each command that moves, named after it, and a
+    calibration of the alarms measured on rows left out of the fit.
+
+    Args:
+        Y: A row a sample and a column a sensor, with NaN for missing readings; or a list of such records.
+        sensors: The columns' names. A data frame brings its own.
+        commands: The known inputs, as a mapping of name to column; a list of mappings for several records.
+        dt: The sample period in seconds.
+        order: The number of states. By default it is chosen on held-out rows.
+        feedthrough: Whether a command may act on the readings of its own row. Pass False if a controller
+            computes the command from those readings, or the fit takes the controller for the plant.
+    """
+    return fit(Y, sensors=sensors, commands=commands, dt=dt, order=order, feedthrough=feedthrough).model
+
+
+def fit(
+    Y: Any,
+    *,
+    sensors: Iterable[str] | None = None,
+    commands: Any = None,
+    dt: float | None = None,
+    order: int | None = None,
+    feedthrough: bool = True,
+    progress: Callable[[float], object] | None = None,
+) -> Fit:
+    """Do as `identify`, and report on each sensor. `progress` is called with the share of the work done."""
+    dt = None if dt is None else positive("dt", dt)
+    order = None if order is None else whole("order", order, 1, MAX_ORDER)
+    report = progress or (lambda share: None)
+    log = read_log(Y, sensors, commands)
+    records = filled(log, feedthrough)
+    report(0.2)
+
+    sums = [gram(records, fold, log.lags) for fold in log.folds]
+    total = np.sum(sums, axis=0)
+    regressions = [Regression(log, total - held_out, feedthrough) for held_out in sums]
+    setting = best_setting(log, regressions, sums)
+    report(0.4)
+
+    # A mode slower than the log is long cannot be told from an integrator.
+    slowest = 1 - 1 / log.rows
+    final = Realisation(Regression(log, total, feedthrough).predictor(setting), slowest)
+    trials = [Realisation(regression.predictor(setting), slowest) for regression in regressions]
+    order = order or _best_order(log, records, trials, final.rank)
+    systems = [trial.system(order) for trial in trials]
+    errors = [_errors(system, records, fold) for system, fold in zip(systems, log.folds, strict=True)]
+    report(0.6)
+
+    model = final.system(order).model(log, _covariance(errors))
+    report(1.0)
+    return Fit(model.replace(dt=dt), _channels(log, errors), sum(len(record) for record in log.records))
+
+
+def _errors(system: System, records: list[Array], pieces: list[Piece]) -> Array:
+    """Return the prediction errors on the pieces, one after another."""
+    return np.concatenate(
+        [
+            system.errors(records[record][max(0, start - RUN_IN) : stop])[start - stop :]
+            for record, start, stop in pieces
+        ]
+    )
+
+
+def _covariance(errors: list[Array]) -> Array:
+    """Return the mean outer product: an error's mean is error too."""
+    return np.sum([e.T @ e for e in errors], axis=0) / sum(len(e) for e in errors)
+
+
+def _best_order(log: Log, records: list[Array], trials: list[Realisation], rank: int) -> int:
+    """Return the fewest states that predict the held-out rows about as well as any number does."""
+    p = len(log.sensors)
+    folds = [
+        [
+            Piece(record, start, min(stop, start + max(RUN_IN, COMPARED_ROWS // len(fold))))
+            for record, start, stop in fold
+        ]
+        for fold in log.folds
+    ]
+    most = max(1, min(rank, max(24, 3 * p // 2)))
+    orders = sorted({min(most, round(1.15**k)) for k in range(50)})
+    losses = []
+    for order in orders:
+        errors = [_errors(t.system(order), records, fold) for t, fold in zip(trials, folds, strict=True)]
+        losses.append(np.linalg.slogdet(_covariance(errors) + np.diag(log.floor[:p] ** 2))[1] / p)
+    return next(order for order, loss in zip(orders, losses, strict=True) if loss <= min(losses) + TOLERANCE)
+
+
+def _channels(log: Log, errors: list[Array]) -> tuple[Channel, ...]:
+    """Sum up the held-out errors of each sensor, at the rows where it had a reading."""
+    channels = []
+    for j, name in enumerate(log.sensors):
+        readings = np.concatenate([log.records[i][a:b, j] for fold in log.folds for i, a, b in fold])
+        seen = ~np.isnan(readings)
+        error = np.concatenate([e[:, j] for e in errors])
+        variance = float(np.mean((error[seen] if seen.any() else error) ** 2))
+        if log.constant[j]:
+            channels.append(Channel(name, None, 0.0, "constant"))
+        else:
+            note = "binary" if len(np.unique(readings[seen])) == 2 else ""
+            channels.append(Channel(name, 1 - variance, variance**0.5 * float(log.scale[j]), note))
+    return tuple(channels)
