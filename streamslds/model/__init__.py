@@ -1,0 +1,6 @@
+"""The plant: a validated linear model with named channels."""
+
+from streamslds.model.calibration import Calibration
+from streamslds.model.plant import Model
+
+__all__ = ["Calibration", "Model"]
