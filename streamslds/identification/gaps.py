@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
 
 from streamslds.arrays import Array
 from streamslds.identification.log import Log
-from streamslds.identification.regression import Predictor, Regression, Setting, best_setting, gram
+from streamslds.identification.regression import Predictor, Regression, best_setting, gram
 
 # The most entries in one banded system, which bounds the memory whatever the log's length.
 BAND_ENTRIES = 500_000
@@ -29,7 +29,6 @@ def filled(log: Log, feedthrough: bool) -> list[Array]:
     share = max(sum(hole.sum(axis=0) for hole in holes)) / sum(len(hole) for hole in holes)
     rounds = 0 if share == 0 else min(25, 1 + int(50 * share))
     random = np.random.default_rng(0)
-    setting = Setting(-1, 0.0)
     for turn in range(rounds):
         sums = [gram(records, fold, log.lags) for fold in log.folds]
         total = np.sum(sums, axis=0)

@@ -3,6 +3,8 @@
 A row of regressors is [d[k], d[k-1], ..., d[k-lags], 1], where d holds the standardised readings and then
 the commands. Each sensor first gets an autoregression on its own past. A ridge regression on everything
 then corrects that, so a short log yields independent channels and a long one a full multivariable model.
+Some combinations of readings follow the past almost exactly (a control law, a mass balance) and others are
+mostly noise. No one penalty suits both, so each canonical direction of the readings gets its own.
 """
 
 from dataclasses import dataclass
@@ -10,21 +12,33 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import solve_triangular
+from scipy.linalg import eigh, solve_triangular
 
 from streamslds.arrays import Array
 from streamslds.identification.log import Log, Piece
 
 CHUNK = 4096
 DEPTHS = (1, 2, 3, 4, 6, 9, 13, 19, 28, 40)
-RIDGES = (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+RIDGES = (1e-8, 1e-5, 1e-3, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
+# Twice the held-out log-likelihood that other channels must add: the best of many tries gains some by luck.
+LEAST_GAIN = 10.0
 
 
-class Setting(NamedTuple):
-    """How many lags of the other channels a sensor may use (-1: none), and the penalty on them."""
+class Penalty(NamedTuple):
+    """How many lags of the other channels may be used, and the ridge on their weights."""
 
     depth: int
     ridge: float
+
+
+ALONE = Penalty(-1, 0.0)
+
+
+class Setting(NamedTuple):
+    """A penalty for each canonical direction, and that of the pilot fit which finds the directions."""
+
+    pilot: Penalty
+    each: tuple[Penalty, ...]
 
 
 @dataclass(frozen=True)
@@ -78,21 +92,42 @@ class Regression:
             self.own[sensor, past[: len(weights)]] = weights
         self.unexplained = self.moments[:, : self.p] - self.moments @ self.own.T
 
-    def weights(self, setting: Setting) -> Array:
-        """Return the predictor's weights. The penalty grows with the lag."""
+    def weights(self, penalty: Penalty) -> Array:
+        """Return the weights under one penalty, which grows with the lag."""
         weights = self.own.copy()
-        used = slice(self.first, (setting.depth + 1) * self.width)
+        used = slice(self.first, (penalty.depth + 1) * self.width)
         lag = np.arange(used.start, used.stop) // self.width
         if len(lag):
-            normal = self.moments[used, used] + np.diag(setting.ridge * lag.clip(1))
+            normal = self.moments[used, used] + np.diag(penalty.ridge * lag.clip(1))
             weights[:, used] += np.linalg.solve(normal, self.unexplained[used]).T
         return weights
 
+    def directions(self, pilot: Penalty) -> Array:
+        """Return, as rows, combinations of the readings, those that gain most from other channels first."""
+        return eigh(self._noise(self.weights(pilot)), self._noise(self.own))[1].T
+
     def predictor(self, setting: Setting) -> Predictor:
         """Return the predictor with the covariance of its errors on these same rows."""
-        weights = self.weights(setting)
+        directions = self.directions(setting.pilot)
+        corrections = {penalty: self.weights(penalty) - self.own for penalty in set(setting.each)}
+        along = [row @ corrections[penalty] for row, penalty in zip(directions, setting.each, strict=True)]
+        weights = self.own + np.linalg.solve(directions, np.array(along))
+        moments = self.moments
+        if setting.pilot == ALONE:
+            # Channels that drifted together by chance must not be tied together by the choice of states.
+            channel = np.arange(len(moments)) % self.width
+            moments = moments * (channel[:, None] == channel)
+        return Predictor(weights, self.mean, self._noise(weights), moments)
+
+    def errors(self, penalty: Penalty, sums: Array) -> Array:
+        """Return the summed outer products of the errors on other rows, given their `gram`."""
+        residual = np.eye(*self.own.shape) - self.weights(penalty)
+        affine = np.column_stack([residual, -residual @ np.resize(self.mean, len(self.moments))])
+        return affine @ sums @ affine.T
+
+    def _noise(self, weights: Array) -> Array:
         residual = np.eye(*weights.shape) - weights
-        return Predictor(weights, self.mean, residual @ self.moments @ residual.T, self.moments)
+        return residual @ self.moments @ residual.T
 
 
 def _autoregression(moments: Array, target: int, past: Array, rows: float) -> Array:
@@ -105,16 +140,29 @@ def _autoregression(moments: Array, target: int, past: Array, rows: float) -> Ar
 
 
 def best_setting(log: Log, regressions: list[Regression], held_out: list[Array]) -> Setting:
-    """Return the setting whose errors on the held-out rows have the least generalised variance."""
-    p = len(log.sensors)
-
-    def loss(setting: Setting) -> float:
-        errors = np.diag(log.floor[:p] ** 2)
-        for regression, sums in zip(regressions, held_out, strict=True):
-            residual = np.eye(p, len(sums) - 1) - regression.weights(setting)
-            affine = np.column_stack([residual, -residual @ np.tile(regression.mean, log.lags + 1)])
-            errors += affine @ sums @ affine.T / log.rows
-        return float(np.linalg.slogdet(errors)[1])
-
+    """Return the penalties with the least error on the rows that each regression has not seen."""
+    p, rows = len(log.sensors), log.rows
     depths = sorted({min(depth, log.lags) for depth in DEPTHS})
-    return min([Setting(-1, 0.0), *(Setting(depth, ridge) for depth in depths for ridge in RIDGES)], key=loss)
+    penalties = [ALONE, *(Penalty(depth, ridge) for depth in depths for ridge in RIDGES)]
+    handicap = np.array([0 if penalty == ALONE else LEAST_GAIN / rows for penalty in penalties])
+    errors = np.array(
+        [
+            [
+                regression.errors(penalty, sums) + np.diag(sums[-1, -1] * log.floor[:p] ** 2)
+                for penalty in penalties
+            ]
+            for regression, sums in zip(regressions, held_out, strict=True)
+        ]
+    )
+    pilot = penalties[np.argmin(np.linalg.slogdet(errors.sum(axis=0))[1] + handicap)]
+    if pilot == ALONE:
+        return Setting(ALONE, (ALONE,) * p)
+
+    # Each fold finds its own directions, and they are matched by rank. Neighbours in rank vote too.
+    variances = np.zeros((len(penalties), p))
+    for regression, fold in zip(regressions, errors, strict=True):
+        directions = regression.directions(pilot)
+        variances += (directions @ fold * directions).sum(axis=2)
+    padded = np.pad(np.log(variances), ((0, 0), (1, 1)), mode="edge")
+    losses = (padded[:, :-2] + 2 * padded[:, 1:-1] + padded[:, 2:]) / 4 + handicap[:, None]
+    return Setting(pilot, tuple(penalties[best] for best in losses.argmin(axis=0)))
