@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import schur, solve_triangular
 
-from streamslds.arrays import Array
+from streamslds.arrays import Array, root
 from streamslds.identification.log import Log
 from streamslds.identification.regression import Predictor
 from streamslds.model import Model
@@ -48,16 +48,18 @@ class System:
         p = len(log.sensors)
         y_scale, c_scale = log.scale[:p], log.scale[p:]
         y_mean, c_mean = np.split(log.center + log.scale * self.mean, [p])
-        B, D = self.B / c_scale, y_scale[:, None] * self.D / c_scale
+        moves = ~log.constant[p:]
+        B, D = self.B * moves / c_scale, y_scale[:, None] * self.D * moves / c_scale
         # The floors keep the joint noise covariance definite: no reading or state is ever known exactly.
-        shared = self.K @ noise
-        Q = shared @ self.K.T
+        factor = root(noise)
+        driven = factor @ self.K.T
+        Q = driven.T @ driven
         model = Model(
             A=self.A,
             C=y_scale[:, None] * self.C,
-            Q=(Q + Q.T) / 2 + np.diag(1e-6 * np.diag(Q) + 1e-14),
+            Q=Q + np.diag(1e-6 * np.diag(Q) + 1e-14),
             R=(noise + np.diag(log.floor[:p] ** 2)) * np.outer(y_scale, y_scale),
-            S=shared * y_scale,
+            S=driven.T @ factor * y_scale,
             P0=START_VARIANCE,
             B_command=B,
             D_command=D,
