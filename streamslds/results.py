@@ -11,7 +11,8 @@ class Estimate:
     """The state `x` and unknown input `u` of one sample, with their standard deviations.
 
     `index` counts sample periods from 0. `time` is in seconds: the sample's own if it brought one,
-    otherwise counted on by the model's period, and None if there is neither.
+    otherwise counted on by the model's period, and None if there is neither. `probability`, the chance
+    that each input is active, comes from the `spike-slab` method alone.
     """
 
     index: int
@@ -20,6 +21,7 @@ class Estimate:
     u: Array
     x_std: Array
     u_std: Array
+    probability: Array | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -85,3 +87,4 @@ class Result:
     u_std: Array
     converged: bool
     iterations: int
+    probability: Array | None = None

@@ -1,0 +1,110 @@
+"""Matrix products and triangular factors, in place, for the compiled passes."""
+
+import math
+
+from streamslds.arrays import Array
+from streamslds.kernel.jit import Block, Flag, Int, Matrix, Real, Strided, Vector, compiled
+from streamslds.kernel.tile import LANES, tile
+
+# What a product may assume: nothing; `a` upper or lower triangular; only out's upper triangle is wanted.
+FULL, A_UPPER, A_LOWER, OUT_UPPER = range(4)
+
+# Cholesky has lost five digits when a pivot is this small a part of its diagonal entry.
+_SAFE_PIVOT = 1e-5
+# Sums of squares below this are not accurate in float64.
+_UNDERFLOW = 1e-290
+
+_ROWS = 6
+_whole_tile = tile(_ROWS, 2, ragged=False)
+_edge_tile = tile(_ROWS, 2, ragged=True)
+_thin_tile = tile(_ROWS, 1, ragged=True)
+_long_row = tile(1, 4, ragged=True)
+_short_row = tile(1, 1, ragged=True)
+
+
+@compiled(Block, Block, Real, Block, Block, Int, Flag, inner=True)
+def product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, add: bool) -> None:
+    """Set out = sign · a b, plus `base` if `add`. Only `a` may have strided rows."""
+    height, width = out.shape
+    for i in range(0, height, _ROWS):
+        first = i if shape == A_UPPER else 0
+        last = min(i + _ROWS, len(b)) if shape == A_LOWER else len(b)
+        for j in range(i if shape == OUT_UPPER else 0, width, 2 * LANES):
+            if width - j >= 2 * LANES:
+                _whole_tile(out, base, a, b, i, j, first, last, sign, add)
+            elif width - j > LANES:
+                _edge_tile(out, base, a, b, i, j, first, last, sign, add)
+            else:
+                _thin_tile(out, base, a, b, i, j, first, last, sign, add)
+
+
+@compiled(Block, Block, Block, Int, inner=True)
+def multiply(out: Array, a: Array, b: Array, shape: int) -> None:
+    """Set out = a b."""
+    product(out, out, 1.0, a, b, shape, False)
+
+
+@compiled(Vector, Real, Strided, Block, Flag, inner=True)
+def combine(out: Array, sign: float, weights: Array, rows: Array, add: bool) -> None:
+    """Set out = sign · weightsᵀ rows, or add that to it."""
+    if len(out) <= LANES:
+        _short_row(out, out, weights, rows, 0, 0, 0, len(rows), sign, add)
+    else:
+        for j in range(0, len(out), 4 * LANES):
+            _long_row(out, out, weights, rows, 0, j, 0, len(rows), sign, add)
+
+
+@compiled(Vector, Vector, inner=True)
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled(Vector, Real, Vector, inner=True)
+def scaled(out: Array, factor: float, vector: Array) -> None:
+    """Set out = factor · vector."""
+    for i in range(len(out)):
+        out[i] = factor * vector[i]
+
+
+@compiled(Block, Block, inner=True)
+def copy(out: Array, matrix: Array) -> None:
+    product(out, matrix, 1.0, out, out[:0], FULL, True)
+
+
+@compiled(Vector, Real, Block, inner=True)
+def add_squares(out: Array, sign: float, matrix: Array) -> None:
+    """Add sign · diag(matrixᵀ matrix) to `out`."""
+    for i in range(len(matrix)):
+        for j in range(len(out)):
+            out[j] += sign * matrix[i, j] ** 2
+
+
+@compiled(Matrix, inner=True)
+def cholesky(T: Array) -> bool:
+    """Turn the upper triangle of a covariance into its factor T; give up if digits would be lost."""
+    for i in range(len(T)):
+        diagonal, row = T[i, i], T[i, i:]
+        combine(row, -1.0, T[:i, i], T[:i, i:], True)
+        if row[0] < _SAFE_PIVOT * diagonal:
+            return False
+        scaled(row, 1 / math.sqrt(row[0]) if diagonal > _UNDERFLOW else 0.0, row)
+        T[i, :i] = 0.0
+    return True
+
+
+@compiled(Matrix, Block, inner=True)
+def orthogonalize(T: Array, Z: Array) -> None:
+    """Find the triangular T with TᵀT = ZᵀZ without forming that product, and destroy Z.
+
+    This is modified Gram-Schmidt, whose T is as accurate as that of Householder's QR.
+    """
+    for i in range(len(T)):
+        row, column = T[i, i:], Z[:, i : i + 1]
+        combine(row, 1.0, Z[:, i], Z[:, i:], False)
+        inverse = 1 / row[0] if row[0] > _UNDERFLOW else 0.0
+        product(Z[:, i + 1 :], Z[:, i + 1 :], -inverse, column, T[i : i + 1, i + 1 :], FULL, True)
+        scaled(row, math.sqrt(inverse), row)
+        T[i, :i] = 0.0

@@ -1,0 +1,162 @@
+"""The smoother's steps run over the rows `first` to `stop` of a window's buffers."""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from streamslds.arrays import Array
+from streamslds.kernel import step
+from streamslds.kernel.algebra import scaled
+from streamslds.kernel.jit import Flag, Int, Vector, compiled
+
+# The planes of `Buffers.inputs`. FACTORED is the variance that the stored gains were computed for.
+MEAN, VARIANCE, ALLOWED, FACTORED, Q, S, U_MEAN, U_VARIANCE = range(8)
+
+
+class Buffers(NamedTuple):
+    """All that the compiled code reads and writes; `step` explains the symbols."""
+
+    # One entry for each set of matrices; entry 0 is the model's.
+    M: Array
+    Mt: Array
+    noise: Array
+    # One row for each sample.
+    system: NDArray[np.int64]  # which set of matrices it has
+    sample: Array  # its readings, then its drift
+    inputs: Array  # the planes named above
+    J: Array
+    U: Array  # the factor of its state, predicted from earlier samples
+    path: Array  # the whitened innovation of the sample before, then its own predicted state
+    r: Array  # the gradient of the log-likelihood in its state, then in its input
+    x_variance: Array
+    # Scratch space.
+    tall: Array
+    wide: Array
+    W: Array
+    kept: NDArray[np.int64]
+
+
+def allocate(n: int, m: int, p: int, rows: int) -> Buffers:
+    """Return zeroed buffers with one set of matrices."""
+    width = p + n
+    return Buffers(
+        M=np.zeros((1, width, n + m)),
+        Mt=np.zeros((1, n + m, width)),
+        noise=np.zeros((1, 2, width, width)),
+        system=np.zeros(rows, np.int64),
+        sample=np.zeros((rows, width)),
+        inputs=np.zeros((8, rows, m)),
+        J=np.zeros((rows, p, width)),
+        U=np.zeros((rows, n, n)),
+        path=np.zeros((rows, width)),
+        r=np.zeros((rows, n + m)),
+        x_variance=np.zeros((rows, n)),
+        tall=np.zeros((2 * width + n + m, width)),
+        wide=np.zeros((2 * width + n + 1, n + m)),
+        W=np.zeros((n, n)),
+        kept=np.zeros(m, np.int64),
+    )
+
+
+BUFFERS = numba.typeof(allocate(1, 1, 1, 1))
+
+
+@compiled(BUFFERS, Int, Vector, Int)
+def append(b: Buffers, k: int, sample: Array, system: int) -> None:
+    """Put a sample in row k, with every input allowed, zero and not yet factored."""
+    scaled(b.sample[k], 1.0, sample)
+    b.system[k] = system
+    b.inputs[:, k] = 0.0
+    b.inputs[ALLOWED, k] = 1.0
+    b.U[k + 1, 0, 0] = math.nan
+
+
+@compiled(BUFFERS, Int, Int)
+def factor(b: Buffers, first: int, stop: int) -> bool:
+    """Bring the gains up to date from the first sample whose variance changed. Return whether any did."""
+    stale = False
+    for k in range(first, stop):
+        gamma, factored, allowed = b.inputs[VARIANCE, k], b.inputs[FACTORED, k], b.inputs[ALLOWED, k]
+        stale |= math.isnan(b.U[k + 1, 0, 0])
+        for j in range(len(gamma)):
+            gamma[j] = gamma[j] if allowed[j] else 0.0
+            stale |= gamma[j] != factored[j]
+            factored[j] = gamma[j]
+        if stale:
+            at = b.system[k]
+            step.gains(b.J[k], b.U[k + 1], b.U[k], b.Mt[at], b.noise[at], gamma, b.sample[k], b.tall)
+    return stale
+
+
+@compiled(BUFFERS, Int, Int)
+def solve(b: Buffers, first: int, stop: int) -> None:
+    """Pass the means forward and back: r, q and û = μ + γ q."""
+    p, n = b.J.shape[1], len(b.W)
+    for k in range(first, stop):
+        mu, allowed = b.inputs[MEAN, k], b.inputs[ALLOWED, k]
+        for j in range(len(mu)):
+            mu[j] = mu[j] if allowed[j] else 0.0
+        step.predict(b.path[k + 1], b.path[k, p:], b.J[k], b.Mt[b.system[k]], mu, b.sample[k], b.tall[0])
+    b.r[stop] = 0.0
+    for k in range(stop - 1, first - 1, -1):
+        step.score(b.r[k], b.r[k + 1, :n], b.J[k], b.M[b.system[k]], b.path[k + 1], b.tall)
+        q, u, mu, gamma = b.inputs[Q, k], b.inputs[U_MEAN, k], b.inputs[MEAN, k], b.inputs[FACTORED, k]
+        scaled(q, 1.0, b.r[k, n:])
+        for j in range(len(q)):
+            u[j] = mu[j] + gamma[j] * q[j]
+
+
+@compiled(BUFFERS, Int, Int, Int, Flag)
+def spread(b: Buffers, first: int, stop: int, report: int, every: bool) -> None:
+    """Pass the covariances back: s, var u = γ − γ²s, and var x at row `report` and the last, or `every` row.
+
+    Inputs that no row allows are left out, and get s = 0.
+    """
+    n, m, width = len(b.W), len(b.kept), b.J.shape[2]
+    count = 0
+    for j in range(m):
+        for k in range(stop - 1, first - 1, -1):
+            if b.inputs[ALLOWED, k, j]:
+                b.kept[count] = j
+                count += 1
+                break
+    M, s, work = b.wide[:width, : n + count], b.wide[width, :count], b.wide[width + 1 :]
+    b.W[:] = 0.0
+    for k in range(stop - 1, first - 1, -1):
+        if k == stop - 1 or b.system[k] != b.system[k + 1]:
+            for i in range(width):
+                whole, part = b.M[b.system[k], i], b.wide[i]
+                scaled(part[:n], 1.0, whole)
+                for c in range(count):
+                    part[n + c] = whole[n + b.kept[c]]
+        step.inform(s, b.W, b.J[k], M, work)
+        precision, variance, gamma = b.inputs[S, k], b.inputs[U_VARIANCE, k], b.inputs[FACTORED, k]
+        precision[:] = 0.0
+        for c in range(count):
+            precision[b.kept[c]] = s[c]
+        for j in range(m):
+            variance[j] = gamma[j] * max(1 - gamma[j] * precision[j], 0.0)
+        if every or k == report or k == stop - 1:
+            step.state_variance(b.x_variance[k], b.U[k], b.W, b.tall)
+
+
+@compiled(BUFFERS, Int, Int, Int)
+def sweep(b: Buffers, first: int, stop: int, report: int) -> None:
+    """Run all three passes."""
+    factor(b, first, stop)
+    solve(b, first, stop)
+    spread(b, first, stop, report, False)
+
+
+@compiled(BUFFERS, Int, Vector)
+def read(b: Buffers, k: int, out: Array) -> None:
+    """Write row k's x, u and their standard deviations, one after the other."""
+    p, n, m = b.J.shape[1], len(b.W), len(b.kept)
+    step.state_mean(out[:n], b.path[k, p:], b.U[k], b.r[k, :n], b.tall[0])
+    for i in range(n):
+        out[n + m + i] = math.sqrt(b.x_variance[k, i])
+    for j in range(m):
+        out[n + j], out[2 * n + m + j] = b.inputs[U_MEAN, k, j], math.sqrt(b.inputs[U_VARIANCE, k, j])

@@ -1,0 +1,168 @@
+"""One sample of the square-root disturbance smoother, forward and backward.
+
+The input's prior is u ~ N(μ, diag γ). With (x, P) the state predicted from earlier samples:
+
+    F = C P Cᵀ + D Γ Dᵀ + R        G = (A P Cᵀ + B Γ Dᵀ + S) F⁻¹        v = y − C x − D μ
+
+Covariances are carried as upper triangular factors: P = UᵀU, F = VᵀV and N = WᵀW. The plant is the
+one matrix M = [[C, D], [A, B]], and a sample's gains are J = [V⁻¹, −Gᵀ]. A missing sensor has a zero
+row and column in J, so nothing after `gains` needs to know of it.
+"""
+
+import math
+
+from streamslds.arrays import Array
+from streamslds.kernel.algebra import (
+    A_LOWER,
+    A_UPPER,
+    FULL,
+    OUT_UPPER,
+    add_squares,
+    cholesky,
+    combine,
+    copy,
+    dot,
+    multiply,
+    orthogonalize,
+    product,
+    scaled,
+)
+from streamslds.kernel.jit import Block, Matrix, Stack, Vector, compiled
+
+# P counts as steady when a sample changes it by less than this, as a part of the state's variance.
+_STEADY = 1e-12
+
+
+@compiled(Matrix, Matrix, Matrix, Matrix, inner=True)
+def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
+    n = len(U)
+    change, size = work[:n, :n], work[n, :n]
+    size[:] = 0.0
+    add_squares(size, 1.0, T[:, len(T) - n :])
+    multiply(change, U.T, U, A_LOWER)
+    product(change, change, -1.0, U_next.T, U_next, A_LOWER, True)
+    for i in range(n):
+        for j in range(i, n):
+            if not abs(change[i, j]) <= _STEADY * math.sqrt(size[i]) * math.sqrt(size[j]):
+                return False
+    return True
+
+
+@compiled(Matrix, Matrix, Matrix, Matrix, Stack, Vector, Vector, Matrix, inner=True)
+def gains(
+    J: Array, U_next: Array, U: Array, Mt: Array, noise: Array, gamma: Array, y: Array, work: Array
+) -> bool:
+    """Compute a sample's gains J and the next state's factor. Return whether that equals U.
+
+    Each row of Z is what one independent source of unit variance adds to (y, next x). Made triangular,
+    Z becomes [[V, V Gᵀ], [0, U_next]]. `noise` holds the covariance of (v, w) and its factor.
+    """
+    p, width = J.shape
+    n = rows = width - p
+    T, Z = work[:width], work[width:]
+    multiply(Z[:n], U, Mt[:n], A_UPPER)
+    for j in range(len(gamma)):
+        if gamma[j] > 0:
+            scaled(Z[rows], math.sqrt(gamma[j]), Mt[n + j])
+            rows += 1
+
+    product(T, noise[0], 1.0, Z[:rows].T, Z[:rows], OUT_UPPER, True)
+    for i in range(p):
+        if math.isnan(y[i]):
+            T[i] = T[:, i] = 0.0
+    if not cholesky(T):
+        copy(Z[rows : rows + width], noise[1])
+        for i in range(p):
+            if math.isnan(y[i]):
+                Z[: rows + width, i] = 0.0
+        orthogonalize(T, Z[: rows + width])
+
+    J[:, :p] = 0.0
+    for i in range(p - 1, -1, -1):
+        J[i, i] = 1.0
+        scaled(J[i, p:], -1.0, T[i, p:])
+        combine(J[i, i:], -1.0, T[i, i + 1 : p], J[i + 1 :, i:], True)
+        scaled(J[i, i:], 1 / T[i, i] if T[i, i] > 0 else 0.0, J[i, i:])
+    copy(U_next, T[p:, p:])
+
+    # Keeping U exactly makes all later gains the same to the bit, whether computed again or reused.
+    steady = rows == n and _is_steady(U, U_next, T, Z)
+    if steady:
+        copy(U_next, U)
+    return steady
+
+
+@compiled(Vector, Vector, Matrix, Matrix, Vector, Vector, Vector, inner=True)
+def predict(out: Array, x: Array, J: Array, Mt: Array, mu: Array, sample: Array, v: Array) -> None:
+    """Set `out` to the whitened innovation V⁻ᵀv followed by the next state, A x + B μ + drift + G v.
+
+    `sample` is the readings followed by the drift, the known part of the state's change.
+    """
+    p, n = len(J), len(x)
+    combine(out, 1.0, x, Mt[:n], False)
+    for j in range(len(mu)):
+        if mu[j] != 0:
+            combine(out, 1.0, mu, Mt[n:], True)
+            break
+    for i in range(p):
+        v[i] = 0.0 if math.isnan(sample[i]) else sample[i] - out[i]
+        out[i] = 0.0
+    combine(out[:p], 1.0, v[:p], J[:, :p], True)
+    for i in range(p, p + n):
+        out[i] += sample[i]
+    combine(out[p:], -1.0, v[:p], J[:, p:], True)
+
+
+@compiled(Vector, Vector, Matrix, Block, Vector, Matrix, inner=True)
+def score(out: Array, r: Array, J: Array, M: Array, white: Array, work: Array) -> None:
+    """Set `out` to the earlier r followed by q: Mᵀ (e, r), where e = F⁻¹v − Gᵀr."""
+    p = len(J)
+    known, solved = work[0], work[1]
+    for i in range(p):
+        known[i] = white[i]
+    for i in range(len(r)):
+        known[p + i] = solved[p + i] = r[i]
+    for i in range(p):
+        solved[i] = dot(J[i], known)
+    combine(out, 1.0, solved, M, False)
+
+
+@compiled(Vector, Matrix, Matrix, Block, Matrix, inner=True)
+def inform(s: Array, W: Array, J: Array, M: Array, work: Array) -> None:
+    """Take W one sample back, and set s = diag(DᵀF⁻¹D + EᵀN E) for the inputs that M has.
+
+    With [L, E] = [A, B] − G [C, D], the columns of X = [[V⁻ᵀC, V⁻ᵀD], [W L, W E]] give both: the
+    earlier N is the product of the first n with themselves, and s the squared lengths of the others.
+    """
+    p, n = len(J), len(W)
+    X, LE = work[: p + n, : M.shape[1]], work[p + n : p + 2 * n, : M.shape[1]]
+    multiply(X[:p], J[:, :p].T, M[:p], A_LOWER)
+    product(LE, M[p:], 1.0, J[:, p:].T, M[:p], FULL, True)
+    multiply(X[p:], W, LE, A_UPPER)
+    s[:] = 0.0
+    add_squares(s, 1.0, X[:, n:])
+    multiply(W, X[:, :n].T, X[:, :n], OUT_UPPER)
+    if not cholesky(W):
+        orthogonalize(W, X[:, :n])
+
+
+@compiled(Vector, Vector, Matrix, Vector, Vector, inner=True)
+def state_mean(out: Array, x: Array, U: Array, r: Array, work: Array) -> None:
+    """Set `out` to x + P r."""
+    for i in range(len(x)):
+        out[i], work[i] = x[i], dot(U[i], r)
+    combine(out, 1.0, work, U, True)
+
+
+@compiled(Vector, Matrix, Matrix, Matrix, inner=True)
+def state_variance(out: Array, U: Array, W: Array, work: Array) -> None:
+    """Set `out` to diag(P − P N P)."""
+    n = len(U)
+    P, WP = work[:n, :n], work[n : 2 * n, :n]
+    multiply(P, U.T, U, A_LOWER)
+    multiply(WP, W, P, A_UPPER)
+    for i in range(n):
+        out[i] = P[i, i]
+    add_squares(out, -1.0, WP)
+    for i in range(n):
+        out[i] = max(out[i], 0.0)

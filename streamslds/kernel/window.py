@@ -1,0 +1,234 @@
+"""A run of samples, the Gaussian prior on their inputs, and the posterior from the last pass."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamslds.arrays import Array, root
+from streamslds.kernel import passes
+from streamslds.model import Model
+from streamslds.model.plant import joint_noise
+from streamslds.results import Estimate, Result
+
+MAX_BYTES = 16 * 2**30
+_SAVED_PLANES = {
+    "mean": passes.MEAN,
+    "variance": passes.VARIANCE,
+    "allowed": passes.ALLOWED,
+    "q": passes.Q,
+    "s": passes.S,
+    "u": passes.U_MEAN,
+    "u_variance": passes.U_VARIANCE,
+}
+
+
+class System(NamedTuple):
+    """One sample's matrices: M = [[C, D], [A, B]], and the covariance of (v, w) on top of its factor."""
+
+    M: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, matrices: Mapping[str, Array]) -> "System":
+        A, B, C, D, Q, R, S = (matrices[name] for name in "ABCDQRS")
+        noise = joint_noise(Q, R, S)
+        return cls(np.block([[C, D], [A, B]]), np.stack([noise, root(noise)]))
+
+
+class _Plane:
+    """A view, one row a sample, of one of the per-input buffers."""
+
+    def __init__(self, plane: int) -> None:
+        self.plane = plane
+
+    def __get__(self, window: "Window", owner: type) -> Array:
+        return window.buffers.inputs[self.plane, window.first : window.stop]
+
+    def __set__(self, window: "Window", value: Array | float) -> None:
+        window.buffers.inputs[self.plane, window.first : window.stop] = value
+
+
+class Window:
+    """Up to `capacity` consecutive samples, oldest first.
+
+    A method sets the prior u ~ N(`mean`, `variance`) and calls `sweep`, which gives the posterior `u`
+    and `u_variance`, and the score `q` and information `s` of every input at every sample. Where
+    `allowed` is 0, the prior is forced to exactly zero. All these are (samples, inputs) views that
+    hold until the next `append`. What a method must remember goes in `track` or `memory`, which are
+    saved with the window.
+    """
+
+    mean, variance, allowed = _Plane(passes.MEAN), _Plane(passes.VARIANCE), _Plane(passes.ALLOWED)
+    q, s = _Plane(passes.Q), _Plane(passes.S)
+    u, u_variance = _Plane(passes.U_MEAN), _Plane(passes.U_VARIANCE)
+
+    def __init__(self, model: Model, capacity: int, *, lag: int = 0) -> None:
+        """A sweep gives var x at the newest sample and `lag - 1` before it. With no lag, nothing slides."""
+        n, m, p = model.n, model.m, model.p
+        # Spare rows let the window slide for a while before its samples must be moved back.
+        rows = capacity + 1 + (max(16, capacity // 4) if lag else 0)
+        size = 8 * rows * (n * n + (p + 4) * (p + n) + 9 * m)
+        if size > MAX_BYTES:
+            raise ValueError(
+                f"{capacity} samples of this model need {size / 2**30:.0f} GiB at once, "
+                f"and the limit is {MAX_BYTES >> 30}: use FixedLagSmoother with a shorter window"
+            )
+        self.model, self.capacity, self.lag = model, capacity, lag
+        self.buffers = passes.allocate(n, m, p, rows)
+        self.memory: dict[str, Array] = {}
+        self._tracks: dict[str, Array] = {}
+        self._bounds = (n, n + m, 2 * n + m, 2 * (n + m))
+        self._install(0, System.of(vars(model)))
+        self.restart(model.x0, root(model.P0))
+
+    def __len__(self) -> int:
+        return self.stop - self.first
+
+    def restart(self, x: Array, U: Array) -> None:
+        """Drop every sample, and take N(x, UᵀU) as the prior of the next one's state."""
+        self.first = self.stop = 0
+        self.buffers.path[0, self.model.p :], self.buffers.U[0] = x, U
+
+    @property
+    def prior(self) -> tuple[Array, Array]:
+        """The mean and the factor U of the oldest sample's state, given all samples before the window."""
+        return self.buffers.path[self.first, self.model.p :], self.buffers.U[self.first]
+
+    @property
+    def samples(self) -> Array:
+        """For each sample, the readings less their known part (NaN if missing), then the state's drift."""
+        return self.buffers.sample[self.first : self.stop]
+
+    def system(self, k: int) -> System:
+        """Return the matrices of the window's k-th sample."""
+        at = self.buffers.system[self.first + k]
+        return System(self.buffers.M[at], self.buffers.noise[at])
+
+    def track(self, name: str, width: int | None = None) -> Array:
+        """Return a method's own (samples, width) array, which slides along; a new sample's row is zero."""
+        if name not in self._tracks:
+            self._tracks[name] = np.zeros(
+                (len(self.buffers.system), self.model.m if width is None else width)
+            )
+        return self._tracks[name][self.first : self.stop]
+
+    def make_room(self) -> None:
+        """Ready row `stop` for a sample. If the oldest must leave, its prediction becomes the prior."""
+        if self.stop - self.first == self.capacity:
+            self.first += 1
+        if self.stop + 1 == len(self.buffers.system):
+            b, count = self.buffers, len(self) + 1
+            per_sample = (b.system, b.sample, b.inputs.swapaxes(0, 1), b.J, b.U, b.path, b.x_variance)
+            for array in (*per_sample, *self._tracks.values()):
+                array[:count] = array[self.first :]
+            self.first, self.stop = 0, count - 1
+        for array in self._tracks.values():
+            array[self.stop] = 0.0
+
+    def append(self, sample: Array, system: System | None = None) -> None:
+        """Add a sample, with the model's matrices unless it brings its own."""
+        self.make_room()
+        passes.append(self.buffers, self.stop, sample, 0 if system is None else self._store(system))
+        self.stop += 1
+
+    def sweep(self, newest: int | None = None) -> None:
+        """Run the smoother. Gains are computed only from the first sample whose variance changed.
+
+        With `newest`, only so many samples are revisited, and the others stay as the last sweep left them.
+        """
+        first = self.first if newest is None else max(self.first, self.stop - newest)
+        passes.sweep(self.buffers, first, self.stop, self.stop - self.lag)
+
+    def solve(self) -> None:
+        """Run the smoother for the means alone: `q` and `u`, but not `s` or `u_variance`."""
+        passes.factor(self.buffers, self.first, self.stop)
+        passes.solve(self.buffers, self.first, self.stop)
+
+    def estimate(self, row: int, index: int, time: float | None) -> Estimate:
+        """Return the estimate in a row of the buffers; var x must be known there."""
+        x, u, x_std, end = self._bounds
+        out = np.empty(end)
+        passes.read(self.buffers, row, out)
+        active = self._tracks["probability"][row].copy() if "probability" in self._tracks else None
+        return Estimate(index, time, out[:x], out[x:u], out[u:x_std], out[x_std:], active)
+
+    def complete(self) -> None:
+        """Compute var x at every sample, and change nothing that a method may have written."""
+        s, u_variance = self.s.copy(), self.u_variance.copy()
+        passes.spread(self.buffers, self.first, self.stop, 0, True)
+        self.s, self.u_variance = s, u_variance
+
+    def result(self, *, converged: bool = True, iterations: int = 1) -> Result:
+        """Return the estimates of every sample, from the last sweep."""
+        self.complete()
+        out = np.empty((len(self), self._bounds[-1]))
+        for k, line in enumerate(out):
+            passes.read(self.buffers, self.first + k, line)
+        x, u, x_std, u_std = (part.copy() for part in np.hsplit(out, self._bounds[:-1]))
+        active = self.track("probability").copy() if "probability" in self._tracks else None
+        return Result(x, u, x_std, u_std, bool(converged), int(iterations), active)
+
+    def state(self) -> dict[str, Array]:
+        """Return all that `restore` needs. The gains are left out: they follow from the rest."""
+        systems = self.buffers.system[self.first : self.stop]
+        own = systems[systems > 0]
+        return {
+            "x": self.prior[0],
+            "U": self.prior[1],
+            "samples": self.samples,
+            "own_matrices": (systems > 0).astype(float),
+            "M": self.buffers.M[own],
+            "noise": self.buffers.noise[own],
+            **{name: getattr(self, name) for name in _SAVED_PLANES},
+            **{f"track.{name}": self.track(name) for name in self._tracks},
+            **{f"memory.{name}": array for name, array in self.memory.items()},
+        }
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Take the `state` of a window of the same model and method."""
+        if len(state["samples"]) > self.capacity:
+            raise ValueError("it holds more samples than its window")
+        self.restart(state["x"], state["U"])
+        own = map(System, state["M"], state["noise"])
+        for sample, brings in zip(state["samples"], state["own_matrices"], strict=True):
+            self.append(sample.reshape(self.samples.shape[1]), next(own) if brings else None)
+        self.mean, self.variance, self.allowed = state["mean"], state["variance"], state["allowed"]
+        self.sweep()
+        for name, array in self.state().items():
+            if name in _SAVED_PLANES or "." in name:
+                array[...] = state[name].reshape(array.shape)
+
+    def _store(self, system: System) -> int:
+        """Keep a sample's own matrices in an entry that no sample in the window uses."""
+        b = self.buffers
+        if len(b.M) == 1:
+            grown = {
+                name: np.repeat(getattr(b, name), self.capacity + 1, axis=0) for name in ("M", "Mt", "noise")
+            }
+            self.buffers = b._replace(**grown)
+            self._entry = 0
+        self._entry = self._entry % self.capacity + 1
+        self._install(self._entry, system)
+        return self._entry
+
+    def _install(self, at: int, system: System) -> None:
+        self.buffers.M[at], self.buffers.Mt[at], self.buffers.noise[at] = system.M, system.M.T, system.noise
+
+
+@lru_cache(maxsize=64)
+def visibility(model: Model) -> Array:
+    """Return each input's information s with no attack, far from both ends of a record.
+
+    1/√s is the size of a spike that just matches the noise, so this is the yardstick that frees the
+    methods' defaults of units. It is 0 for an input that no sensor ever sees.
+    """
+    side = max(32, model.n + 1)
+    window = Window(model, 2 * side)
+    # P0 is left out, because its default is not free of units.
+    window.restart(np.zeros(model.n), np.zeros((model.n, model.n)))
+    for _ in range(2 * side):
+        window.append(np.zeros(model.p + model.n))
+    window.sweep()
+    return window.s[side].copy()

@@ -1,0 +1,32 @@
+"""What every method provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from streamslds.kernel.window import Window
+from streamslds.results import Result
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A rule that chooses the Gaussian prior of the inputs before each smoothing pass.
+
+    A method holds options only, as numbers, None or tuples, so one object serves many streams.
+    What it learns is kept in the window.
+    """
+
+    name: ClassVar[str]
+    streams: ClassVar[bool] = True
+
+    def prepare(self, window: Window) -> None:
+        """Refuse a model that does not suit, and set up the empty window's tracks and memory."""
+        return
+
+    @abstractmethod
+    def advance(self, window: Window) -> None:
+        """Take in the sample just appended, and end with a whole sweep."""
+
+    @abstractmethod
+    def fit(self, window: Window) -> Result:
+        """Estimate a whole record."""

@@ -1,0 +1,35 @@
+"""Estimating a whole record at once."""
+
+from streamslds.kernel.window import Window
+from streamslds.methods import Method, registry
+from streamslds.model import Model
+from streamslds.results import Result
+from streamslds.samples import Intake, Matrices, Rows
+
+
+def smooth(
+    model: Model,
+    Y: Rows,
+    method: str | Method = "sbl",
+    *,
+    commands: Rows | None = None,
+    matrices: Matrices | None = None,
+) -> Result:
+    """Estimate the state and the inputs at every sample of `Y` from all of them.
+
+    `Y` and `commands` have one row a sample, as for `update`. `matrices` maps a name such as "A" to
+    one matrix a sample; A[k], B[k] and Q[k] describe the step from sample k to k + 1.
+
+    >>> model = Model(A=[[0.9]], C=[[1], [1], [1]], Q=0.01, R=0.01).with_sensor_attacks()
+    >>> abs(smooth(model, [[0, 0, 0], [0, 5, 0], [0, None, 0]]).u[1]).round().tolist()
+    [0.0, 5.0, 0.0]
+    """
+    intake, rule = Intake(model), registry.resolve(method)
+    samples = intake.read_many(Y, None, commands, matrices, None, intake.no_commands)
+    if not samples:
+        raise ValueError("Y has no samples")
+    window = Window(model, len(samples))
+    rule.prepare(window)
+    for sample in samples:
+        window.append(sample.values, sample.system)
+    return rule.fit(window)
