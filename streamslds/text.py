@@ -32,6 +32,11 @@ def listed(names: Iterable[str], limit: int = 8) -> str:
     return ", ".join(map(quoted, names[:limit])) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """Give a count with its noun, such as "1 row" or "2,000 rows"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def is_date(seconds: float) -> bool:
     """Tell whether a time counts from 1970 rather than from the start of a log."""
     return _DATES[0] <= seconds < _DATES[1]

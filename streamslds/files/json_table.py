@@ -16,10 +16,15 @@ _NOTED_KEYS = 20
 
 
 def is_json(source: Source) -> bool:
-    """Tell from a log's first line whether it holds JSON."""
-    text = next((text for _, text in source.preview() if not text.startswith(("#", "//"))), "")
-    # A header such as "[time],[level]" starts with a bracket too.
-    return bool(re.match(r"\{|\[\s*($|[-\d\"{\[]|null|NaN|true|false)", text))
+    """Tell whether a log holds JSON. A feed that is joined late may begin with the end of a line."""
+    lines = (text for _, text in source.preview() if not text.startswith(("#", "//")))
+    for text in islice(lines, 3):
+        # A header such as "[time],[level]" starts with a bracket too.
+        if re.match(r'\{|\[\s*($|[-\d"{\[]|null|NaN|true|false)', text):
+            return True
+        if re.search(r"\d", text) and not text.endswith(("}", "]")):
+            break
+    return False
 
 
 class JsonTable:

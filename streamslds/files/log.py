@@ -88,13 +88,14 @@ class Log:
                 values = self._numbers.row([cells[k] for k in self._positions], self.names)
                 restart = time is not None and last is not None and self._jumps(time, last, strays)
             except ValueError as error:
-                self._bad_row(number, error)
+                self.reject(number, error)
                 continue
             last = time
             strays.clear()
             yield Row(number, time, values, restart)
 
-    def _bad_row(self, number: int, error: ValueError) -> None:
+    def reject(self, number: int, error: ValueError) -> None:
+        """Deal with the bad row in this line: raise a ValueError, or report and count it."""
         if not (self.live or self._options.skip_bad_rows):
             problem = str(error).removesuffix(".")
             raise ValueError(

@@ -50,11 +50,13 @@ class Table:
         return [row for row in rows if len(row) == len(self.columns) and row != self.columns]
 
     def records(self) -> Iterator[Line]:
-        """Yield the text of each row. In a file, a quoted cell may run over several lines."""
+        """Yield the text of each row."""
         lines = self._source.lines()
+        return self._joined(line for line in lines if line[0] >= self.start and not self._is_comment(line[1]))
+
+    def _joined(self, lines: Iterator[Line]) -> Iterator[Line]:
+        """Join the lines of a quoted cell. A live feed cannot wait to see whether a quote is ever closed."""
         for number, text in lines:
-            if number < self.start or self._is_comment(text):
-                continue
             if '"' in text and not self._source.live:
                 for _ in range(_QUOTED_LINES):
                     if not _is_open(text, self.separator) or (more := next(lines, None)) is None:
@@ -92,7 +94,9 @@ class Table:
             try:
                 check_length(text)
             except ValueError as error:
-                raise ValueError(f"line {number}: {error}") from None
+                if not (self._source.live and self._head):
+                    raise ValueError(f"line {number}: {error}") from None
+                text = "(a line over the limit)"
             if hint := re.fullmatch(r'"?sep=(.)"?', text):
                 self._fixed = self._fixed or hint[1]
             elif self._is_comment(text):
@@ -104,6 +108,7 @@ class Table:
         if not self._head:
             raise ValueError("the log is empty")
         self.separator = self._choose_separator()
+        self._head = list(self._joined(iter(self._head)))
 
     def _ends_in_row(self) -> bool:
         separator = self._choose_separator()
@@ -187,8 +192,9 @@ class Table:
 
     def _first_row(self, rows: list[list[str]]) -> int | None:
         """Find the first line that has readings, with text only in the columns where most rows have it."""
-        best = max(range(len(rows)), key=lambda k: self._known(rows[k]))
-        if self._known(rows[best]) > 1:
+        best = max(range(len(rows)), key=lambda k: (self._known(rows[k]), len(_text_positions(rows[k]))))
+        known = self._known(rows[best])
+        if known > 1 or (known and len(_text_positions(rows[best])) == len(rows[-1]) > 1):
             return next((k for k in range(best + 1, len(rows)) if _count_values(rows[k])), None)
         with_values = [k for k, cells in enumerate(rows) if _count_values(cells) and not self._known(cells)]
         typical = [rows[k] for k in with_values[len(with_values) // 2 :]]

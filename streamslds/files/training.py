@@ -1,0 +1,107 @@
+"""Logs as the evenly sampled records that identification needs."""
+
+from array import array
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamslds.arrays import Array
+from streamslds.files.columns import words
+from streamslds.files.log import Log
+
+# A longer gap starts a new record, and so costs no memory.
+_LONGEST_GAP = 10
+_LABEL_WORDS = frozenset({"anomaly", "attack", "changepoint", "class", "fault", "flag", "label", "labels"})
+
+
+class Recording(NamedTuple):
+    """One log in memory: a row of `values` for each of its rows, and their `times` if it has any."""
+
+    label: str
+    values: Array
+    times: Array | None
+
+
+def read_recording(log: Log, progress: Callable[[float | None], None]) -> Recording:
+    """Read a whole log, at eight bytes a reading."""
+    values, times = array("d"), array("d")
+    for count, row in enumerate(log):
+        values.extend(row.values)
+        if row.time is not None:
+            times.append(row.time)
+        if count % 1000 == 0:
+            progress(log.progress())
+    if not values:
+        raise ValueError(f"{log.label}: no row could be read")
+    table = np.frombuffer(values).reshape(-1, len(log.names))
+    return Recording(log.label, table, np.frombuffer(times) if times else None)
+
+
+def not_readings(
+    recordings: Sequence[Recording], names: Sequence[str], keep: Collection[str]
+) -> dict[str, str]:
+    """Find the columns that are plainly not measurements, and give the reason for each."""
+    reasons = {}
+    for k, name in enumerate(names):
+        columns = [recording.values[:, k] for recording in recordings]
+        seen = np.concatenate([column[~np.isnan(column)] for column in columns])
+        if name in keep:
+            continue
+        if not seen.size:
+            reasons[name] = "is empty"
+        elif _LABEL_WORDS.intersection(words(name)) and np.array_equal(seen, seen.round()):
+            reasons[name] = "looks like a label"
+        elif all(map(_counts, columns)):
+            reasons[name] = "only counts the rows"
+    return reasons
+
+
+def sample_period(recordings: Sequence[Recording]) -> float | None:
+    """Return the usual step between rows, which all the logs with times must share."""
+    periods = {r.label: _period(r.times) for r in recordings if r.times is not None and len(r.times) > 1}
+    if not periods:
+        return None
+    (first, period), *others = periods.items()
+    for label, other in others:
+        if abs(other / period - 1) > 0.05:
+            raise ValueError(
+                f"{first} has a row every {period:g} s but {label} every {other:g} s. "
+                "Resample them to one period"
+            )
+    return period
+
+
+def uneven_share(recording: Recording, period: float) -> float:
+    """Return the share of steps that are far from a whole number of periods."""
+    if recording.times is None or len(recording.times) < 2:
+        return 0.0
+    steps = np.diff(recording.times) / period
+    return float(np.mean(np.abs(steps - steps.round().clip(1)) > 0.25))
+
+
+def on_grid(recording: Recording, period: float | None) -> list[Array]:
+    """Put rows of NaN where the times show a short gap, as the monitor will, and cut at the long gaps."""
+    if recording.times is None or period is None:
+        return [recording.values]
+    steps = np.diff(recording.times, prepend=-np.inf) / period
+    steps = steps.round().clip(1, _LONGEST_GAP + 1).astype(int)
+    cuts = np.flatnonzero(steps > _LONGEST_GAP)[1:]
+    records = []
+    for values, part in zip(np.split(recording.values, cuts), np.split(steps, cuts), strict=True):
+        places = part.cumsum() - part[0]
+        records.append(np.full((places[-1] + 1, values.shape[1]), np.nan))
+        records[-1][places] = values
+    return records
+
+
+def _period(times: Array) -> float:
+    steps = np.diff(times)
+    usual = np.quantile(steps, 0.5, method="lower")
+    # The mean of the ordinary steps sees through a clock that jitters or is rounded.
+    return float(f"{steps[np.abs(steps / usual - 1) < 0.4].mean():.6g}")
+
+
+def _counts(column: Array) -> bool:
+    steps = np.diff(column)
+    return len(steps) > 1 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))
