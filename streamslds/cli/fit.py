@@ -1,0 +1,141 @@
+"""`streamslds fit`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from streamslds.cli.log_options import log_options, reading
+from streamslds.cli.paths import check_outputs
+from streamslds.cli.terminal import note, print_table, progress
+from streamslds.files import LogOptions
+from streamslds.files.columns import Columns
+from streamslds.text import counted, printable, quoted
+
+if TYPE_CHECKING:
+    from streamslds.files.training import Recording
+    from streamslds.identification import Fit
+
+
+@click.command(short_help="Learn a model of the plant from attack-free logs.")
+@click.argument("logs", nargs=-1, required=True, metavar="LOG...")
+@click.option(
+    "-o", "--output", default="plant.json", show_default=True, metavar="FILE", help="The model file."
+)
+@click.option(
+    "--command", "commands", multiple=True, metavar="COLUMN", help="A known input. May be repeated."
+)
+@click.option(
+    "--closed-loop",
+    is_flag=True,
+    help="A controller computes the commands from the readings of the same row.",
+)
+@click.option(
+    "--keep", multiple=True, metavar="COLUMN", help="Use a column that looks like a label or a counter."
+)
+@click.option(
+    "--order", type=click.IntRange(1), help="The number of states.  [default: chosen on held-out rows]"
+)
+@click.option(
+    "--period",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="The sample period.  [default: the usual step of the time column]",
+)
+@log_options
+def command(
+    logs: tuple[str, ...],
+    output: str,
+    commands: tuple[str, ...],
+    closed_loop: bool,
+    keep: tuple[str, ...],
+    order: int | None,
+    period: float | None,
+    options: LogOptions,
+) -> None:
+    """Learn a model of the plant from one or more attack-free logs.
+
+    Each column is a sensor, except the time, those named by --command or --ignore, and those that hold
+    text, labels or a row count. Prints how well each sensor is predicted on rows left out of the fit.
+    """
+    if output == "-":
+        raise click.BadParameter("the model is written to a file", param_hint="--output")
+    check_outputs([output], logs)
+    names, recordings = _read(logs, options)
+    from streamslds.files import training
+    from streamslds.identification import fit
+
+    columns = Columns(names)
+    known = {names[k]: k for k in (columns.require(name, "--command") for name in commands)}
+    kept = {names[columns.require(name, "--keep")] for name in keep}
+    dropped = training.not_readings(recordings, names, kept | set(known))
+    for name, reason in dropped.items():
+        note(f"left out {quoted(name)}, which {reason}; --keep {quoted(name)} uses it")
+    sensors = {name: k for k, name in enumerate(names) if name not in known and name not in dropped}
+    if not sensors:
+        raise ValueError("no column is left to be a sensor")
+
+    period = period or training.sample_period(recordings)
+    for recording in recordings:
+        if period and (share := training.uneven_share(recording, period)) > 0.2:
+            note(
+                f"{recording.label}: {share:.0%} of the steps are far from a multiple of {period:g} s. "
+                "A log resampled to a fixed period gives a better model"
+            )
+    records = [record for recording in recordings for record in training.on_grid(recording, period)]
+    with progress("Fitting") as show:
+        result = fit(
+            [record[:, list(sensors.values())] for record in records],
+            sensors=list(sensors),
+            commands=[{name: record[:, k] for name, k in known.items()} for record in records]
+            if known
+            else None,
+            dt=period,
+            order=order,
+            feedthrough=not closed_loop,
+            progress=show,
+        )
+    result.model.save(output)
+    _print_fit(result, sum(len(recording.values) for recording in recordings), output)
+
+
+def _read(paths: tuple[str, ...], options: LogOptions) -> tuple[tuple[str, ...], list["Recording"]]:
+    """Read every log, with the columns of the first."""
+    from streamslds.files.training import read_recording
+
+    names: tuple[str, ...] = ()
+    recordings = []
+    for path in paths:
+        with reading(path, options, names or None) as log, progress(f"Reading {log.label}") as show:
+            names = log.names
+            recordings.append(read_recording(log, show))
+    return names, recordings
+
+
+def _print_fit(result: "Fit", rows: int, output: str) -> None:
+    def remark(explained: float | None, kind: str) -> str:
+        if explained is None:
+            return "constant: any change will raise an alarm"
+        return ", ".join(filter(None, [kind, "little better than its mean" * (explained < 0.1)]))
+
+    print_table(
+        ["sensor", "predicted", "error", ""],
+        [
+            (
+                c.name,
+                "" if c.explained is None else f"{c.explained:.1%}",
+                f"{c.error:.3g}",
+                remark(c.explained, c.note),
+            )
+            for c in result.channels
+        ],
+        numeric=[1, 2],
+    )
+    model = result.model
+    parts = [counted(model.n, "state"), counted(model.p, "sensor")]
+    parts += [counted(len(model.commands), "command")] * bool(model.commands)
+    parts += [f"a sample every {model.dt:g} s"] if model.dt else []
+    click.echo(
+        "\nPredicted is the share of a sensor's variance known one sample ahead, on rows left out of the fit."
+        f"\nError is the root mean square of the rest, in the sensor's units.\n"
+        f"\nWrote {printable(output)} from {counted(rows, 'row')}: {', '.join(parts)}."
+    )
