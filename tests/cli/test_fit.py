@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from streamslds import Model, identify
+from streamslds.plants import quadruple_tank, simulate
+
+NAMES = ["level1", "level2", "level3", "level4", "pump1", "pump2"]
+
+
+def table(seed, rows=400):
+    commands = np.random.default_rng(seed).uniform(2, 4, (rows // 10, 2)).repeat(10, axis=0)
+    return np.hstack([simulate(quadruple_tank(), rows, commands=commands, seed=seed)[1], commands])
+
+
+def write(path, names, values):
+    np.savetxt(path, values, delimiter=",", header=",".join(names), comments="")
+
+
+def test_fit_equals_identify_on_several_files_with_commands_and_a_gap(run):
+    first, second = table(0), table(1)
+    times = 60.0 * np.arange(400)
+    write("a.csv", ["time", *NAMES], np.delete(np.column_stack([times, first]), [100, 101], axis=0))
+    write("b.csv", [*NAMES[::-1], "time"], np.column_stack([second[:, ::-1], times]))
+    result = run("fit", "a.csv", "b.csv", "--command", "pump1", "--command", "PUMP2", "-o", "m.json")
+
+    first[100:102] = np.nan
+    commands = [{"pump1": each[:, 4], "pump2": each[:, 5]} for each in (first, second)]
+    expected = identify([first[:, :4], second[:, :4]], sensors=NAMES[:4], commands=commands, dt=60)
+    model = Model.load("m.json")
+    assert (model.sensors, model.commands, model.dt) == (expected.sensors, expected.commands, 60)
+    np.testing.assert_allclose(model.R, expected.R, rtol=1e-8)
+    name, predicted, error = result.stdout.splitlines()[1].split()
+    assert name == "level1"
+    assert float(predicted.rstrip("%")) > 90
+    assert float(error) == pytest.approx(0.05, rel=0.3)
+
+
+def test_labels_and_counters_are_left_out_with_a_note(run):
+    extra = np.column_stack([np.arange(400), np.zeros(400)])
+    write("a.csv", ["sample", "attack", *NAMES], np.hstack([extra, table(0)]))
+    result = run("fit", "a.csv", "--ignore", "pump1")
+    assert Model.load("plant.json").sensors == (*NAMES[:4], "pump2")
+    assert "'attack', which looks like a label" in result.stderr
+    run("fit", "a.csv", "--keep", "attack")
+    assert Model.load("plant.json").sensors == ("attack", *NAMES)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "absent.csv: No such file"),
+        (["a.csv", "--command", "pump"], "--command 'pump' matches no column. Did you mean 'pump"),
+        (["a.csv", "-o", "a.csv"], "already uses that file"),
+        (["a.csv", "-o", "no/m.json"], "there is no folder no"),
+        (["a.csv"], "too few rows"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_no_file(run, arguments, message):
+    write("a.csv", NAMES, table(0, 20))
+    before = Path("a.csv").read_bytes()
+    error = run("fit", *arguments, fails=True).stderr
+    assert message in error
+    assert error.count("\n") == 1
+    assert [path.read_bytes() for path in Path().iterdir()] == [before]
