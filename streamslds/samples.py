@@ -28,6 +28,7 @@ _VARYING = (*"ABCDQRS", "B_command", "D_command", "x_offset", "y_offset")
 class Sample(NamedTuple):
     """A checked sample. Making one changes nothing, so a refused sample leaves no trace."""
 
+    y: Array
     values: Array  # the readings less their known part, then the known part of the state's change
     system: System | None  # its own matrices, if any
     commands: Array
@@ -63,17 +64,18 @@ class Intake:
         if commands is not None or len(held):
             held = self._commands(commands, held)
         values, system = (self.known(held), None) if matrices is None else self._own(matrices, held)
-        if not _add(values, y.copy()):
+        y = y.copy()
+        if not _add(values, y):
             sensor = int(np.argmax(np.abs(y) > LARGEST))
             raise ValueError(
                 f"sensor {self.model.sensors[sensor]!r} must read a finite number, "
                 f"at most {LARGEST:g} in size, not {y[sensor]}"
             )
         if time is not None:
-            return Sample(values, system, held, *self._clock(seconds(time), last_time))
+            return Sample(y, values, system, held, *self._clock(seconds(time), last_time))
         if self.model.dt is None:
-            return Sample(values, system, held, None, 0)
-        return Sample(values, system, held, None if last_time is None else last_time + self.model.dt, 0)
+            return Sample(y, values, system, held, None, 0)
+        return Sample(y, values, system, held, None if last_time is None else last_time + self.model.dt, 0)
 
     def read_many(
         self,

@@ -26,7 +26,7 @@ class FixedLagSmoother(StreamingEstimator[Step]):
         """Forget the plant's state and the clock, but go on counting. Call `flush` first to lose nothing."""
         self._start()
 
-    def _step(self, values: Array, system: System | None, skipped: tuple[Step, ...]) -> Step:
+    def _step(self, y: Array, values: Array, system: System | None, skipped: tuple[Step, ...]) -> Step:
         self._window.append(values, system)
         self._method.advance(self._window)
         return Step(self._estimate(1), self._final(), skipped)

@@ -135,7 +135,7 @@ class StreamingEstimator(ABC, Generic[S]):
         return f"{type(self).__name__}({self.model!r}{options}, method={self._method!r})"
 
     @abstractmethod
-    def _step(self, values: Array, system: System | None, skipped: tuple[S, ...]) -> S:
+    def _step(self, y: Array, values: Array, system: System | None, skipped: tuple[S, ...]) -> S:
         """Process the sample numbered `_index - 1`."""
 
     def _start(self) -> None:
@@ -148,19 +148,9 @@ class StreamingEstimator(ABC, Generic[S]):
         self._known_std = np.zeros(self.model.n)
 
     def _take(self, sample: Sample) -> S:
-        values, system, commands, time, gap = sample
+        y, values, system, commands, time, gap = sample
         skipped = self._fill(gap) if gap else ()
         self._commands = commands
-        return self._tick(values, system, time, skipped)
-
-    def _fill(self, gap: int) -> tuple[S, ...]:
-        """Process the missing samples of a gap, with the commands held."""
-        assert self._time is not None and self.model.dt is not None
-        blank, start = self._intake.known(self._commands), self._time
-        blank[: self.model.p] = math.nan
-        return tuple(self._tick(blank, None, start + k * self.model.dt, ()) for k in range(1, gap + 1))
-
-    def _tick(self, values: Array, system: System | None, time: float | None, skipped: tuple[S, ...]) -> S:
         if time is not None:
             self._time = time
         elif self.model.dt is not None:
@@ -169,7 +159,15 @@ class StreamingEstimator(ABC, Generic[S]):
         self._index += 1
         if self._unstable and system is None:
             system = self._hold_if_lost(values)
-        return self._step(values, system, skipped)
+        return self._step(y, values, system, skipped)
+
+    def _fill(self, gap: int) -> tuple[S, ...]:
+        """Process the missing samples of a gap, with the commands held."""
+        start, dt, held = self._time, self.model.dt, self._commands
+        assert start is not None and dt is not None
+        nothing = np.full(self.model.p, math.nan)
+        blank = self._intake.read(nothing, None, held, None, None, held)
+        return tuple(self._take(blank._replace(time=start + k * dt)) for k in range(1, gap + 1))
 
     def _hold_if_lost(self, values: Array) -> System | None:
         """Stop predicting an unstable plant through a gap before the numbers overflow."""

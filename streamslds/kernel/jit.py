@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -38,10 +39,8 @@ def compiled(*arguments: Any, inner: bool = False) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         function.__qualname__ += f"_{_KERNEL}"
         dispatcher = numba.njit(**options)(function)
-        try:
+        with suppress(RuntimeError):  # With no writable folder, every process compiles.
             dispatcher.enable_caching()
-        except RuntimeError:
-            pass  # No writable folder: compile in every process.
         dispatcher.compile(arguments)
         dispatcher.disable_compile()
         return dispatcher

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamslds.arrays import Array
 from streamslds.kernel import step
-from streamslds.kernel.algebra import scaled
+from streamslds.kernel.algebra import copy, scaled
 from streamslds.kernel.jit import Flag, Int, Vector, compiled
 
 # The planes of `Buffers.inputs`. FACTORED is the variance that the stored gains were computed for.
@@ -160,3 +160,32 @@ def read(b: Buffers, k: int, out: Array) -> None:
         out[n + m + i] = math.sqrt(b.x_variance[k, i])
     for j in range(m):
         out[n + j], out[2 * n + m + j] = b.inputs[U_MEAN, k, j], math.sqrt(b.inputs[U_VARIANCE, k, j])
+
+
+@compiled(BUFFERS, Int, Int, Int, Vector, Int)
+def coast(b: Buffers, first: int, k: int, lag: int, sample: Array, steady: int) -> int:
+    """Append row k to a window in which no input is allowed, and do what a sweep would at less cost.
+
+    `steady` counts the rows up to k - 1 that left U as it was, with the same gains; return the new
+    count. While it lasts, a sample costs only products of a matrix and a vector.
+    """
+    p, n, report = b.J.shape[1], len(b.W), k + 1 - lag
+    append(b, k, sample, 0)
+    b.inputs[ALLOWED, k] = 0.0
+    if steady and k > first and step.same_sensors(sample[:p], b.sample[k - 1]):
+        copy(b.J[k], b.J[k - 1])
+        copy(b.U[k + 1], b.U[k])
+        steady += 1
+    else:
+        gamma = b.inputs[VARIANCE, k]
+        steady = int(step.gains(b.J[k], b.U[k + 1], b.U[k], b.Mt[0], b.noise[0], gamma, sample, b.tall))
+    step.predict(b.path[k + 1], b.path[k, p:], b.J[k], b.Mt[0], b.inputs[MEAN, k], sample, b.tall[0])
+    b.r[k + 1] = 0.0
+    for i in range(k, max(first, report) - 1, -1):
+        step.score(b.r[i, :n], b.r[i + 1, :n], b.J[i], b.M[b.system[i], :, :n], b.path[i + 1], b.tall)
+    if steady > lag and report > 0:
+        scaled(b.x_variance[k], 1.0, b.x_variance[k - 1])
+        scaled(b.x_variance[report], 1.0, b.x_variance[report - 1])
+    else:
+        spread(b, max(first, report), k + 1, report, False)
+    return steady

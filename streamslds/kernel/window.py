@@ -88,7 +88,7 @@ class Window:
 
     def restart(self, x: Array, U: Array) -> None:
         """Drop every sample, and take N(x, UᵀU) as the prior of the next one's state."""
-        self.first = self.stop = 0
+        self.first = self.stop = self._steady = 0
         self.buffers.path[0, self.model.p :], self.buffers.U[0] = x, U
 
     @property
@@ -114,23 +114,31 @@ class Window:
             )
         return self._tracks[name][self.first : self.stop]
 
-    def make_room(self) -> None:
+    def _make_room(self) -> None:
         """Ready row `stop` for a sample. If the oldest must leave, its prediction becomes the prior."""
         if self.stop - self.first == self.capacity:
             self.first += 1
         if self.stop + 1 == len(self.buffers.system):
-            b, count = self.buffers, len(self) + 1
+            # The row before the window moves too: `coast` takes the steady var x from it.
+            b, count = self.buffers, len(self) + 2
             per_sample = (b.system, b.sample, b.inputs.swapaxes(0, 1), b.J, b.U, b.path, b.x_variance)
             for array in (*per_sample, *self._tracks.values()):
-                array[:count] = array[self.first :]
-            self.first, self.stop = 0, count - 1
+                array[:count] = array[self.first - 1 :]
+            self.first, self.stop = 1, count - 1
         for array in self._tracks.values():
             array[self.stop] = 0.0
 
     def append(self, sample: Array, system: System | None = None) -> None:
         """Add a sample, with the model's matrices unless it brings its own."""
-        self.make_room()
+        self._make_room()
         passes.append(self.buffers, self.stop, sample, 0 if system is None else self._store(system))
+        self.stop += 1
+        self._steady = 0
+
+    def coast(self, sample: Array) -> None:
+        """Add a sample with no input allowed, to a window with none allowed, and estimate the states."""
+        self._make_room()
+        self._steady = passes.coast(self.buffers, self.first, self.stop, self.lag, sample, self._steady)
         self.stop += 1
 
     def sweep(self, newest: int | None = None) -> None:

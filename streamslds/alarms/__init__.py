@@ -1,0 +1,1 @@
+"""From estimates to alarms: `monitor` is the entry, and `detector` decides."""

@@ -1,0 +1,104 @@
+"""Keeping an alarm up while its cause lasts, and measuring the attack meanwhile."""
+
+import math
+
+import numpy as np
+
+from streamslds.alarms.evidence import BIAS_TESTS, Lane, Tally
+from streamslds.arrays import Array
+from streamslds.checkpoint import nest
+
+# Patience, in samples: a few for any alarm, plus so many times what a proof usually takes,
+# or a share of the alarm's age up to a limit, so that an attack which passes through zero stays one alarm.
+_OFF_DELAY, _PACES = 3, 5
+_AGE_SHARE, _AGE_LIMIT = 0.2, 20
+
+
+class Vigil:
+    """Asks for fresh evidence again and again, and lapses when it is overdue.
+
+    The sums restart at each proof, so old evidence cannot hold an alarm up. A strong attack proves
+    itself at every sample and clears quickly; a weak one is given as long as it has needed before.
+    """
+
+    def __init__(self, scales: Array, column: int, level: float, pace: float, evidence: float) -> None:
+        self.tally, self._column, self._level = Tally(scales), column, level
+        self._numbers = np.array([0.0, 0.0, pace, evidence])  # age, samples since a proof, pace, last proof
+
+    @property
+    def evidence(self) -> float:
+        """The strength of the last proof."""
+        return float(self._numbers[3])
+
+    @property
+    def lapsed(self) -> bool:
+        age, waited, pace, _ = self._numbers
+        return bool(waited >= _OFF_DELAY + max(_PACES * pace, min(_AGE_SHARE * age, _AGE_LIMIT)))
+
+    def watch(self, lane: Lane) -> bool:
+        """Take in the lane's latest sample, and return whether that completes a proof."""
+        self.tally.add(lane)
+        self._numbers[:2] += 1
+        evidence = self.tally.z[:, self._column].max()
+        if not evidence > self._level:
+            return False
+        _, waited, pace, _ = self._numbers
+        needed = waited * (self._level / evidence) ** 2
+        # Quick to allow more time and slow to allow less: one lucky proof must not end an alarm.
+        self._numbers[1:] = 0.0, pace + (0.5 if needed > pace else 0.1) * (needed - pace), evidence
+        self.tally.restart()
+        return True
+
+    def state(self) -> dict[str, Array]:
+        return {"numbers": self._numbers, **self.tally.state()}
+
+
+class Gauge:
+    """The size of an attack, from lanes that watch its input alone and began without its effect."""
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((2, 4))  # those confirmed, and those since
+
+    def add(self, lane: Lane) -> None:
+        (spike, lasting), (spike_variance, lasting_variance) = lane.seen[:, [0, BIAS_TESTS - 1]]
+        excess = (spike / math.sqrt(spike_variance)) ** 2 - 1 if spike_variance > 0 else 0.0
+        self._sums[1] += lasting, lasting_variance, excess, spike_variance
+
+    def confirm(self) -> None:
+        """Count the samples added so far as part of the attack."""
+        self._sums[0] += self._sums[1]
+        self._sums[1] = 0.0
+
+    def size(self, delay: int, spike_memory: float) -> float:
+        """Return the attack's mean; or its root mean square, if it is noise more than a bias."""
+        score, information, excess, sharpness = self._sums[0]
+        if not information > 0:
+            return 0.0
+        if excess > 2 * (score / math.sqrt(information)) ** 2 and sharpness > 0:
+            # Each sample of delay has put one factor of the memory into the spike's signature.
+            return math.sqrt(excess / sharpness) * spike_memory**delay
+        return float(score / information)
+
+    def state(self) -> dict[str, Array]:
+        return {"sums": self._sums}
+
+
+class Attack:
+    """The alarm on one input. It holds only while two vigils both do.
+
+    `fresh` watches the `probe`, a lane that restarts from the estimate with every attack explained
+    away: it sees the end of an attack at once, while the attack-free filter is still recovering.
+    `plain` watches the attack-free filter: it lets go of a plant that has merely moved, which a
+    filter that keeps distrusting a sensor never would.
+    """
+
+    def __init__(self, probe: Lane, fresh: Vigil, plain: Vigil, gauge: Gauge, flat: float) -> None:
+        self.probe, self.fresh, self.plain, self.gauge = probe, fresh, plain, gauge
+        self.flat = np.array(flat)  # a prior variance so large that the input explains all that it can
+
+    def state(self) -> dict[str, Array]:
+        parts = {"probe": self.probe, "fresh": self.fresh, "plain": self.plain, "gauge": self.gauge}
+        state = {"flat": self.flat}
+        for name, part in parts.items():
+            state |= nest(name, part.state())  # type: ignore[attr-defined]
+        return state

@@ -1,0 +1,236 @@
+"""The monitor: estimates, and alarms that say which input is under attack and by how much."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from streamslds import checkpoint
+from streamslds.alarms import health
+from streamslds.alarms.detector import Change, Detector
+from streamslds.alarms.evidence import load
+from streamslds.arrays import Array, positive
+from streamslds.kernel.window import System
+from streamslds.methods import Method
+from streamslds.methods.yardstick import noise
+from streamslds.model import Model
+from streamslds.results import Event, MonitorStep
+from streamslds.streaming import StreamingEstimator
+
+Kind = Literal["attack", "unexplained", "silent", "stuck"]
+_KINDS: tuple[Kind, ...] = ("attack", "unexplained", "silent", "stuck")
+_FAULTS: dict[int, Kind] = {health.SILENT: "silent", health.STUCK: "stuck"}
+# However short the window, naming an input looks back so many samples, and silence takes so many.
+_HISTORY = 20
+
+
+class Monitor(StreamingEstimator[MonitorStep]):
+    """A fixed-lag smoother that raises alarms, and estimates only the inputs that are in alarm.
+
+    Args:
+        window, method: As for `FixedLagSmoother`. An alarm does not wait for the window to fill.
+        false_alarm_rate: Wrongly raised alarms a sample, all inputs together.
+        prune: Hold inputs at zero unless they are in alarm, which makes a quiet plant cheap. With
+            False the method estimates every input at every sample, as in `FixedLagSmoother`.
+
+    >>> model = Model(A=[[0.9]], C=[[1], [1], [1]], Q=0.01, R=0.01, sensors=["a", "b", "c"])
+    >>> monitor = Monitor(model.with_sensor_attacks())
+    >>> monitor.update([0.1, 0.0, -0.1]).active, monitor.update([0.0, 0.1, 8.0]).active
+    ((), ('c',))
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        window: int = 30,
+        method: str | Method = "sbl",
+        *,
+        false_alarm_rate: float = 1e-4,
+        prune: bool = True,
+    ) -> None:
+        self._rate, self._prune = positive("false_alarm_rate", false_alarm_rate), bool(prune)
+        if not 1e-15 <= self._rate <= 0.1:
+            raise ValueError(f"false_alarm_rate must be between 1e-15 and 0.1, not {false_alarm_rate}")
+        super().__init__(model, window, method, history=_HISTORY)
+
+    @property
+    def false_alarm_rate(self) -> float:
+        return self._rate
+
+    @property
+    def threshold(self) -> float:
+        """The score above which an alarm is raised."""
+        return self._detector.threshold
+
+    @property
+    def score(self) -> float:
+        """The last step's score, or 0 before the first."""
+        return self._detector.score
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The names of the inputs in alarm, strongest first."""
+        attacks = self._detector.attacks
+        if not attacks:
+            return ()
+        return tuple(self.model.inputs[j] for j in sorted(attacks, key=lambda j: -attacks[j].fresh.evidence))
+
+    @property
+    def alarms(self) -> tuple[Event, ...]:
+        """The events that raised the alarms still open, of every kind, oldest first."""
+        return tuple(self._open.values())
+
+    def reset(self) -> tuple[Event, ...]:
+        """Forget the plant's state and the clock, but go on counting. Call `flush` first to lose nothing.
+
+        Return the events that clear the open alarms.
+        """
+        events = tuple(self._cleared(*key) for key in list(self._open))
+        self._start()
+        return events
+
+    def _start(self) -> None:
+        super()._start()
+        self._detector = Detector(self._window, self._rate)
+        self._health = health.Health(self.model, self._capacity)
+        self._open: dict[tuple[Kind, str | None], Event] = {}
+        self._busy = 0  # samples until no input is allowed anywhere in the window
+
+    def _step(
+        self, y: Array, values: Array, system: System | None, skipped: tuple[MonitorStep, ...]
+    ) -> MonitorStep:
+        window, detector = self._window, self._detector
+        events = self._sensor_events() if self._health.screen(y, values) else []
+        quiet = self._prune and not self._busy and system is None
+        if quiet:
+            window.coast(values)
+        else:
+            window.append(values, system)
+        changes = detector.examine()
+        if changes or not quiet:
+            events += map(self._event, changes)
+            self._estimate_inputs(changes)
+        if skipped:
+            events[:0] = (event for step in skipped for event in step.events)
+        return MonitorStep(
+            self._estimate(1), self._final(), skipped, detector.score, self.active, tuple(events)
+        )
+
+    def _estimate_inputs(self, changes: list[Change]) -> None:
+        """Allow the inputs in alarm, or all of them if none explains the residual, and run the method."""
+        window, detector = self._window, self._detector
+        if self._prune:
+            everything = detector.unexplained is not None
+            window.allowed[-1] = everything or window.track("flat")[-1] > 0
+            self._busy = self._capacity if window.allowed[-1].any() or everything else max(self._busy - 1, 0)
+            raised = [change for change in changes if change.state == "raised"]
+            for change in raised:
+                # The method has seen nothing of these inputs: start them at the noise, or at the attack.
+                columns = slice(None) if change.input is None else slice(change.input, change.input + 1)
+                floor, variance = noise(self.model)[columns] ** 2, window.variance[:, columns]
+                window.allowed[:, columns] = 1.0
+                np.maximum(variance, floor, out=variance)
+                variance[-change.duration :] = np.maximum(
+                    variance[-change.duration :], (change.size or 0.0) ** 2
+                )
+            if raised:
+                window.sweep()
+        if self._prune and not window.allowed.any():
+            window.sweep()
+        else:
+            self._method.advance(window)
+
+    def _sensor_events(self) -> list[Event]:
+        events = []
+        for i, name in enumerate(self.model.sensors):
+            for status, kind in _FAULTS.items():
+                if (kind, name) in self._open and self._health.status[i] != status:
+                    events.append(self._cleared(kind, name))
+            fault = _FAULTS.get(int(self._health.status[i]))
+            if fault and (fault, name) not in self._open:
+                if ("attack", name) in self._open:
+                    events.append(self._event(self._detector.clear(self.model.inputs.index(name))))
+                events.append(self._raised(fault, name, self._health.duration(i), None, None))
+        return events
+
+    def _event(self, change: Change) -> Event:
+        kind: Kind = "unexplained" if change.input is None else "attack"
+        name = None if change.input is None else self.model.inputs[change.input]
+        if change.state == "cleared":
+            return self._cleared(kind, name, size=change.size, evidence=change.evidence)
+        return self._raised(kind, name, change.duration, change.size, change.evidence)
+
+    def _raised(
+        self, kind: Kind, name: str | None, duration: int, size: float | None, evidence: float | None
+    ) -> Event:
+        duration, time, oldest = min(duration, self._index), self._times[-1], self._times[0]
+        began = self._times[-min(duration, len(self._times))]
+        if duration > len(self._times) and time is not None and oldest is not None and len(self._times) > 1:
+            began = time - (time - oldest) * (duration - 1) / (len(self._times) - 1)
+        self._open[kind, name] = Event(
+            kind=kind,
+            state="raised",
+            input=name,
+            index=self._index - 1,
+            time=time,
+            onset=self._index - duration,
+            onset_time=began,
+            size=size,
+            evidence=evidence,
+        )
+        return self._open[kind, name]
+
+    def _cleared(self, kind: Kind, name: str | None, **news: Any) -> Event:
+        raised = self._open.pop((kind, name))
+        return replace(raised, state="cleared", index=self._index - 1, time=self._times[-1], **news)
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"false_alarm_rate": self._rate, "prune": self._prune}
+
+    def _names(self, kind: Kind) -> tuple[str | None, ...]:
+        return {"attack": self.model.inputs, "unexplained": (None,)}.get(kind, self.model.sensors)
+
+    def _state(self) -> dict[str, Array]:
+        alarms = [
+            [
+                _KINDS.index(e.kind),
+                self._names(e.kind).index(e.input),
+                e.index,
+                e.onset,
+                e.time,
+                e.onset_time,
+                e.size,
+                e.evidence,
+            ]
+            for e in self.alarms
+        ]
+        return {
+            **super()._state(),
+            "busy": np.array(float(self._busy)),
+            "alarms": np.array(alarms, dtype=float),
+            **checkpoint.nest("detector", self._detector.state()),
+            **checkpoint.nest("health", self._health.state()),
+        }
+
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        super()._restore(state)
+        self._busy = int(state["busy"])
+        self._detector.restore(checkpoint.part("detector", state))
+        load(self._health.state(), checkpoint.part("health", state))
+        for row in state["alarms"]:
+            number, channel, index, onset = map(int, row[:4])
+            time, onset_time, size, evidence = (None if math.isnan(x) else x for x in row[4:].tolist())
+            kind, name = _KINDS[number], self._names(_KINDS[number])[channel]
+            self._open[kind, name] = Event(
+                kind=kind,
+                state="raised",
+                input=name,
+                index=index,
+                time=time,
+                onset=onset,
+                onset_time=onset_time,
+                size=size,
+                evidence=evidence,
+            )
