@@ -30,13 +30,14 @@ class Counters:
     """What became of a stream's samples.
 
     Attributes:
-        samples: Given to the monitor.
+        samples: Put in their place for the monitor.
         missing: Periods in gaps, which the monitor took as missing samples.
         duplicates: Dropped because they had come before.
         late: Dropped because the stream had already passed their place.
         wild: Had a time or number far from those before and after it.
         restarts: Times that the producer's numbering or clock began anew.
         resets: Times that the monitor started afresh, as after a gap too long to bridge.
+        uncommanded: Of `samples`, those that were of no use because some command had had no value yet.
     """
 
     samples: int = 0
@@ -46,6 +47,7 @@ class Counters:
     wild: int = 0
     restarts: int = 0
     resets: int = 0
+    uncommanded: int = 0
 
 
 class _Sample(NamedTuple):
@@ -150,9 +152,12 @@ class Ordering:
             return step, 1.0 if sample.time > self.time else -math.inf
         return step, max(-1e18, min((sample.time - self.time) / self._period, 1e18))
 
+    def _repeats(self, sample: _Sample) -> bool:
+        return bool(self._recent) and sample.time == self._recent[-1][0]
+
     def _judge(self, sample: _Sample) -> _Verdict:
         step, periods = self._distance(sample)
-        fresh = step is not None and step > 0 and not self._resending
+        fresh = step is not None and step > 0 and not (self._resending and sample.step)
         if periods is None:
             if step is None or sample.step is not None or 0 < step <= TRUST:
                 return "next"
@@ -165,7 +170,7 @@ class Ordering:
                 return "next"
         elif fresh:
             # A new number with a time that stands still or steps back a little: a coarse or adjusted clock.
-            return "next" if periods >= -TRUST or sample.time == self.time else "behind"
+            return "next" if periods >= -TRUST or self._repeats(sample) else "behind"
         else:
             distance = periods
         known = [check for key, check in (*self._recent, *self._landmarks) if key == sample.key]
@@ -175,7 +180,7 @@ class Ordering:
             return "ahead"
         if known:
             return "behind"  # an old place with new readings
-        if distance >= -MEMORY and not (self.held and self._doubt != "ahead"):
+        if distance > 0.5 - MEMORY and not (self.held and self._doubt != "ahead"):
             return "late"
         if self._resending:
             return "duplicate"
@@ -205,8 +210,8 @@ class Ordering:
     def _hold(self, sample: _Sample, verdict: _Verdict) -> None:
         self._resending = False
         if self.held:
-            last, key = self.held[-1].key, sample.key
-            onward = last is not None and key is not None and (key > last or (key == last and sample.step))
+            last = self.held[-1]
+            onward = (sample.key, sample.seq or 0, sample.step or 0) > (last.key, last.seq or 0, 0)
             if not onward or (verdict == "ahead") != (self._doubt == "ahead"):
                 self._dismiss(None)
         if not self.held or _WITNESSES[verdict] < _WITNESSES[self._doubt]:
@@ -251,9 +256,10 @@ class Ordering:
         if step is not None and step <= 0:
             self.counters.restarts += 1
         if periods is not None and periods <= 0 and self.time is not None:
-            time = math.nextafter(self.time, math.inf)
-        shown = periods is not None and self.dt is not None  # the monitor sees this gap in the time
-        gap = max(0, (round(periods or 0) if shown else step or 0) - 1)
+            # A coarse clock is counted on by the period; one that stepped back is left to catch up.
+            time = None if self._repeats(sample) else math.nextafter(self.time, math.inf)
+        shown = None not in (time, periods, self.dt)  # the monitor sees this gap in the time
+        gap = max(0, (math.floor((periods or 0) + 0.5) if shown else step or 0) - 1)
         if gap:
             owed = max(0, self._spent - TRUST * (self.counters.samples - self._spent_at))
             if owed + gap > self.max_gap:

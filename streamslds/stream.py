@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 __all__ = ["Counters", "Progress", "Stream"]
 
 MAX_SEQ = 2**63 - 1
-MAX_SESSION = 64  # characters
 _MAGIC = b"streamslds stream\0"
 _VERSION = 1
 _HEADER = struct.Struct(f"<{len(_MAGIC)}sHI")
@@ -64,6 +63,8 @@ class Stream:
         self._channels = (*model.sensors, *model.commands)
         self._known = frozenset(self._channels)
         self._row = struct.Struct(f"<{len(self._channels)}d")
+        self._orders = struct.Struct(f"<{len(self._commands)}d")
+        self._last_orders = (math.nan,) * len(self._commands)
 
     @property
     def max_gap(self) -> int:
@@ -110,8 +111,8 @@ class Stream:
             if isinstance(time, bool) or not isinstance(time, Real) or not -LARGEST <= time <= LARGEST:  # type: ignore[operator]
                 raise ValueError(f"time must be a finite number of seconds, not {reprlib.repr(time)}")
             time = float(time)
-        if session is not None and not (type(session) is str and len(session) <= MAX_SESSION):
-            raise ValueError(f"session must be text of at most {MAX_SESSION} characters")
+        if session is not None and not (type(session) is str and len(session) <= 64):
+            raise ValueError("session must be text of at most 64 characters")
         if type(y) is list and commands is None and not self._commands:
             try:
                 if math.hypot(*y) <= LARGEST:
@@ -128,6 +129,8 @@ class Stream:
         """Run the monitor over the samples that are in place."""
         progress = Progress([], [], [])
         moves, self._ordering.moves = self._ordering.moves, []
+        if self._commands:
+            moves = self._commanded(moves)
         start = 0
         for i, (_, time, gap, reset) in enumerate(moves):
             # update_many wants a time for every sample or for none.
@@ -137,8 +140,8 @@ class Stream:
                 if reset:
                     self._reset(progress)
                 if gap:
-                    blank = np.full((gap, len(self._sensors)), np.nan)
-                    _collect(self.monitor.update_many(blank), progress)
+                    blank = self._row.pack(*[math.nan] * len(self._channels))
+                    _collect(self._run([(blank, None, 0, False)] * gap), progress)
         self._update(moves[start:], progress)
         return progress
 
@@ -151,8 +154,10 @@ class Stream:
 
     def to_bytes(self) -> bytes:
         """Return the whole state, versioned and free of pickle. The model is not in it."""
-        state = [self.max_gap, self._ordering.state(), self._ordering.moves, self.monitor.to_bytes()]
-        body = msgpack.packb(state)
+        ordering = self._ordering
+        body = msgpack.packb(
+            [self.max_gap, ordering.state(), ordering.moves, self._last_orders, self.monitor.to_bytes()]
+        )
         return _HEADER.pack(_MAGIC, _VERSION, crc32(body)) + body
 
     @classmethod
@@ -171,10 +176,11 @@ class Stream:
         if crc32(body) != checksum:
             raise ValueError("the stream's saved state is damaged: its checksum is wrong")
         try:
-            max_gap, ordering, moves, monitor = msgpack.unpackb(body, use_list=False)
+            max_gap, ordering, moves, orders, monitor = msgpack.unpackb(body, use_list=False)
             stream = cls(Monitor.from_bytes(monitor, model), max_gap=max_gap)
             stream._ordering.restore(ordering)
             stream._ordering.moves = list(moves)
+            stream._last_orders = orders
         except (TypeError, KeyError) as error:
             raise ValueError(f"the stream's saved state is damaged: {error}") from None
         return stream
@@ -197,23 +203,26 @@ class Stream:
                 raise ValueError(f"{name!r} must be a number of at most {LARGEST:g} in size, not {found}")
         return self._row.pack(*values)
 
+    def _commanded(self, moves: list[Move]) -> list[Move]:
+        """Give each absent command its last value, which a reset of the monitor would forget."""
+        kept, start = [], 8 * len(self._sensors)
+        for row, time, gap, reset in moves:
+            last, orders = self._last_orders, self._orders.unpack_from(row, start)
+            if math.isnan(sum(orders)):
+                orders = tuple(old if math.isnan(new) else new for old, new in zip(last, orders, strict=True))
+                row = row[:start] + self._orders.pack(*orders)
+            self._last_orders = orders
+            if math.isnan(sum(orders)):
+                self.counters.uncommanded += 1
+            else:
+                kept.append((row, time, 0 if math.isnan(sum(last)) else gap, reset))
+        return kept
+
     def _update(self, moves: list[Move], progress: Progress) -> None:
-        if not moves:
-            return
-        try:
+        if moves:
             steps = self._run(moves)
-        except ValueError:
-            # The readings were checked, so the monitor refuses a time: the first on a feed that had none,
-            # say. It changed nothing. Find the sample and start afresh there.
-            if len(moves) > 1:
-                for move in moves:
-                    self._update([move], progress)
-                return
-            self.counters.resets += 1
-            self._reset(progress)
-            steps = self._run(moves)
-        progress.steps.extend(steps)
-        _collect(steps, progress)
+            progress.steps.extend(steps)
+            _collect(steps, progress)
 
     def _run(self, moves: list[Move]) -> list[MonitorStep]:
         p = len(self._sensors)

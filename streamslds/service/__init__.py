@@ -1,0 +1,6 @@
+"""The ZeroMQ service, and clients for it that need neither numpy nor a model."""
+
+from streamslds.service.producer import Producer, Refused
+from streamslds.service.subscriber import AlarmsLost, Subscriber
+
+__all__ = ["AlarmsLost", "Producer", "Refused", "Subscriber"]

@@ -1,0 +1,56 @@
+"""What the producer and the subscriber have in common: a connection, and questions to the service."""
+
+from typing import Any, Self
+
+import msgpack
+import zmq
+
+from streamslds.service import security, wire
+from streamslds.service.security import File
+from streamslds.service.wire import Message
+
+
+class Client:
+    """Like the sockets inside it, a client belongs to one thread."""
+
+    def __init__(self, address: str, key: File | None, server_key: File | None, **options: int) -> None:
+        self.address = address
+        self._key, self._server_key = key, server_key
+        self._socket = self._connect(zmq.DEALER, address, **options)
+
+    def status(self, *, timeout: float = 5.0) -> Message:
+        """Ask for every stream's position, counters and open alarms."""
+        return self._ask(wire.message("status"), timeout)
+
+    def describe(self, stream: str | None = None, *, timeout: float = 5.0) -> Message:
+        """Ask for the names of a stream's sensors, commands, states and inputs, its `dt` and its window."""
+        return self._ask(wire.message("describe", stream=stream), timeout)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def _connect(self, kind: int, address: str, **options: int) -> zmq.Socket:
+        return security.connect(zmq.Context.instance(), kind, address, self._key, self._server_key, **options)
+
+    def _ask(self, question: Message, timeout: float) -> Message:
+        # A socket of its own keeps the answer apart from acknowledgements and replays.
+        with self._connect(zmq.DEALER, self.address) as socket:
+            socket.send(msgpack.packb(question))
+            if not socket.poll(int(1000 * timeout)):
+                raise self._silence(timeout)
+            answer = msgpack.unpackb(socket.recv())
+        if answer["type"] == "error":
+            raise ValueError(answer["reason"])
+        return answer
+
+    def _silence(self, seconds: float) -> TimeoutError:
+        keys = "does it list this key" if self._key else "does it want a key"
+        return TimeoutError(
+            f"no answer from {self.address} in {seconds:g} s: is the service running, and {keys}?"
+        )

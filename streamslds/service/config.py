@@ -1,0 +1,197 @@
+"""The service's settings, from a TOML file or from one model file."""
+
+import math
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from streamslds.model import Model
+from streamslds.model.names import unknown
+from streamslds.service import security, wire
+from streamslds.text import quoted
+
+MAX_STREAMS = 10_000
+MAX_NAME = 128  # characters
+
+# What each setting holds. A number must be above zero; a path counts from the configuration's folder.
+_SERVICE = {
+    "store": Path,
+    "listen": str,
+    "publish": str,
+    "metrics": str,
+    "heartbeat": float,
+    "keep_alarms": int,
+    "checkpoint_every": int,
+    "key": Path,
+    "clients": list,
+    "insecure": bool,
+}
+_MONITOR = {"window": int, "method": str, "false_alarm_rate": float}
+_STREAM = _MONITOR | {
+    "model": Path,
+    "max_gap": int,
+    "stale_after": float,
+    "feed": str,
+    "feed_key": Path,
+    "topic": str,
+    "time_field": str,
+    "seq_field": str,
+}
+_WANTED = {
+    Path: "a path in quotes",
+    str: "text in quotes",
+    float: "a number above zero",
+    int: "a whole number above zero",
+    list: "a list of paths",
+    bool: "true or false",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamConfig:
+    model: Model
+    monitor: dict[str, Any]  # the options of Monitor that were given
+    stale_after: float
+    max_gap: int = 1000
+    feed: str | None = None
+    feed_key: Path | None = None
+    topic: str | None = None
+    time_field: str = "time"
+    seq_field: str = "seq"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    streams: dict[str, StreamConfig]
+    store: Path
+    listen: str
+    publish: str
+    checkpoint_every: int
+    metrics: str | None = None
+    heartbeat: float = 1.0
+    keep_alarms: int = 100_000
+    key: Path | None = None
+    clients: tuple[Path, ...] = ()
+    insecure: bool = False
+
+
+def load(path: Path, **overrides: Any) -> Config:
+    """Read a .toml configuration, or take any other file as the model of a single stream.
+
+    `overrides` are settings from the command line. Those of a stream apply to every stream.
+    """
+    given = {name: value for name, value in overrides.items() if value is not None}
+    for_streams = _checked({name: given.pop(name) for name in _STREAM if name in given}, _STREAM, Path())
+    for_service = _checked(given, _SERVICE, Path())
+    if path.suffix.lower() != ".toml":
+        streams = {_name(path.stem): _stream({"model": path} | for_streams, {})}
+        return _service(path, streams, for_service)
+    try:
+        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        tables = _table("streams", document.pop("streams", {}))
+        defaults = _checked(_table("defaults", document.pop("defaults", {})), _STREAM, path.parent)
+        settings = _checked(document, _SERVICE, path.parent)
+        if not 1 <= len(tables) <= MAX_STREAMS:
+            raise ValueError(f"it needs 1 to {MAX_STREAMS:,} tables like [streams.NAME], not {len(tables):,}")
+        streams = {}
+        models: dict[Path, Model] = {}
+        for name, table in tables.items():
+            try:
+                own = _checked(_table("it", table), _STREAM, path.parent)
+                streams[_name(name)] = _stream(defaults | own | for_streams, models)
+            except ValueError as error:
+                raise ValueError(f"stream {quoted(name)}: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return _service(path, streams, settings | for_service)
+
+
+def _table(label: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{label} must be a table of settings")
+    return value
+
+
+def _checked(table: dict[str, Any], kinds: dict[str, type], folder: Path) -> dict[str, Any]:
+    checked = {}
+    for name, value in table.items():
+        if name not in kinds:
+            raise unknown("setting", name, list(kinds))
+        kind: Any = kinds[name]
+        if kind is Path and isinstance(value, str | Path):
+            value = folder / value
+        elif kind is list and isinstance(value, list) and all(isinstance(v, str | Path) for v in value):
+            value = tuple(folder / item for item in value)
+        elif kind is float and type(value) in (int, float) and 0 < value <= math.inf:
+            value = float(value)
+        elif kind in (list, float) or type(value) is not kind or (kind is int and not 0 < value < 2**63):
+            raise ValueError(f"{name} must be {_WANTED[kind]}, not {value!r}")
+        checked[name] = value
+    return checked
+
+
+def _name(name: str) -> str:
+    if not 0 < len(name) <= MAX_NAME or "/" in name or not name.isprintable():
+        raise ValueError(f"a stream's name must be 1 to {MAX_NAME} printable characters other than /")
+    return name
+
+
+def _stream(settings: dict[str, Any], models: dict[Path, Model]) -> StreamConfig:
+    if "model" not in settings:
+        raise ValueError('it needs a model, as in model = "plant.json"')
+    path = settings.pop("model")
+    if path not in models:
+        models[path] = Model.load(path)
+    model = models[path]
+    if "feed" not in settings and (stray := settings.keys() & {"topic", "feed_key"}):
+        raise ValueError(f"{stray.pop()} has no meaning without a feed")
+    monitor = {name: settings.pop(name) for name in _MONITOR if name in settings}
+    settings.setdefault("stale_after", max(10 * model.dt, 10.0) if model.dt else 60.0)
+    return StreamConfig(model=model, monitor=monitor, **settings)
+
+
+def _service(path: Path, streams: dict[str, StreamConfig], settings: dict[str, Any]) -> Config:
+    settings.setdefault("store", path.with_suffix(".sqlite"))
+    settings.setdefault("checkpoint_every", max(50_000, 250 * len(streams)))
+    listen = settings.setdefault("listen", wire.ADDRESS)
+    if (parts := security.split(listen)) is None:
+        settings.setdefault("publish", f"{listen}.pub")
+    else:
+        host, port = parts
+        settings.setdefault("publish", f"tcp://{host}:{'*' if port in ('*', '0') else int(port) + 1}")
+    config = Config(streams=streams, **settings)
+    _check_closed(config)
+    return config
+
+
+def _check_closed(config: Config) -> None:
+    """Refuse to talk to other machines in the clear, unless told to."""
+    flag = "--insecure (insecure = true)"
+    if config.clients and not config.key:
+        raise ValueError("client keys need the service's own secret key too: --key (key = ...)")
+    if config.key and not config.clients:
+        raise ValueError("with a key, the service admits only listed clients: --allow (clients = [...])")
+    for address in (config.listen, config.publish):
+        if not (security.is_local(address) or config.key or config.insecure):
+            raise ValueError(
+                f"{address} is not a loopback address. Make keys with `streamslds keys` and give --key and "
+                f"--allow (key and clients), or admit anyone who can reach it with {flag}"
+            )
+    if config.metrics is not None:
+        try:
+            local = security.is_local(f"tcp://{config.metrics}")
+        except ValueError:
+            raise ValueError(f"metrics must be like 127.0.0.1:9570, not {quoted(config.metrics)}") from None
+        if not (local or config.insecure):
+            raise ValueError(
+                f"metrics are plain HTTP, so {config.metrics}, which is not loopback, needs {flag}"
+            )
+    for name, stream in config.streams.items():
+        if stream.feed_key and not config.key:
+            raise ValueError(f"stream {quoted(name)}: feed_key needs the service's own secret key too")
+        if stream.feed and not (security.is_local(stream.feed) or stream.feed_key or config.insecure):
+            raise ValueError(
+                f"stream {quoted(name)}: the feed {stream.feed} is not on a loopback address. "
+                f"Give its public key with --feed-key (feed_key), or trust the network with {flag}"
+            )

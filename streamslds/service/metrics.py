@@ -1,0 +1,80 @@
+"""The service's state for Prometheus."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from streamslds.extras import require
+from streamslds.service import security
+
+if TYPE_CHECKING:
+    from streamslds.service.engine import Engine
+
+_COUNTERS = {
+    "samples": "Samples given to the monitor.",
+    "missing": "Periods in gaps, taken as missing samples.",
+    "duplicates": "Samples dropped because they had come before.",
+    "late": "Samples dropped because the stream had passed their place.",
+    "wild": "Samples with a time or number far from their neighbours'.",
+    "restarts": "Times that a producer's numbering or clock began anew.",
+    "resets": "Times that the monitor started afresh.",
+    "uncommanded": "Samples of no use because some command had had no value yet.",
+    "malformed": "Messages that were refused.",
+}
+_GAUGES = {
+    "score": ("score", "The strongest evidence of any test, in standard deviations."),
+    "stale": ("stale", "1 while the feed is stale."),
+    "quiet_for": ("quiet_seconds", "Time since the last sample."),
+}
+_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
+
+
+class Metrics:
+    """An HTTP endpoint in a thread of its own. It reads the streams' counters only when it is scraped."""
+
+    def __init__(self, address: str, engine: "Engine", totals: dict[str, int]) -> None:
+        client = require("prometheus_client", extra="metrics")
+        self._families = require("prometheus_client.core", extra="metrics")
+        self._engine, self._totals = engine, totals
+        registry = client.CollectorRegistry()
+        registry.register(self)
+        client.ProcessCollector(registry=registry)
+        self.group_seconds = client.Histogram(
+            "streamslds_group_seconds",
+            "Time from reading a group of samples to acknowledging it.",
+            buckets=_BUCKETS,
+            registry=registry,
+        )
+        host, port = security.split(f"tcp://{address}") or ("", "")
+        try:
+            self._server, _ = client.start_http_server(
+                0 if port == "*" else int(port), host.strip("[]").replace("*", "0.0.0.0"), registry
+            )
+        except OSError as error:
+            raise OSError(f"cannot serve metrics on {address}: {error.strerror}") from None
+        self.url = f"http://{host}:{self._server.server_port}/metrics"
+
+    def collect(self) -> Iterator[Any]:
+        counter, gauge = self._families.CounterMetricFamily, self._families.GaugeMetricFamily
+        streams = {name: lane.status() for name, lane in self._engine.lanes.items()}
+
+        def by_stream(kind: Any, name: str, text: str, values: list[float]) -> Any:
+            family = kind(f"streamslds_{name}", text, labels=["stream"])
+            for stream, value in zip(streams, values, strict=True):
+                family.add_metric([stream], float(value))
+            return family
+
+        for name, text in _COUNTERS.items():
+            yield by_stream(counter, name, text, [status["counters"][name] for status in streams.values()])
+        for field, (name, text) in _GAUGES.items():
+            yield by_stream(gauge, name, text, [status[field] for status in streams.values()])
+        counts: list[float] = [len(status["alarms"]) for status in streams.values()]
+        yield by_stream(gauge, "open_alarms", "Alarms raised and not yet cleared.", counts)
+        yield counter("streamslds_alarm_events", "Alarms raised or cleared.", self._engine.store.last_alarm)
+        yield counter("streamslds_unroutable", "Refused messages of no stream.", self._totals["unroutable"])
+        yield counter(
+            "streamslds_refused_keys", "Connections with an unlisted key.", self._totals["refused_keys"]
+        )
+
+    def close(self) -> None:
+        self._server.shutdown()
+        self._server.server_close()

@@ -1,0 +1,239 @@
+"""Sending samples until the service says that they are durable."""
+
+import contextlib
+import secrets
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from time import monotonic
+from typing import Any, NamedTuple
+
+import msgpack
+import zmq
+
+from streamslds.service import wire
+from streamslds.service.client import Client
+from streamslds.service.security import File
+from streamslds.service.wire import Message
+
+_IN_FLIGHT = 10_000  # samples unacknowledged before `send` waits
+_RETRY = 0.5  # seconds of silence before the first probe; it doubles up to _RETRY_MOST
+_RETRY_MOST = 4.0
+_NOBLOCK = int(zmq.NOBLOCK)
+
+
+class Refused(ValueError):
+    """The service will never take the samples numbered `seqs` of `stream`. Later samples go on."""
+
+    def __init__(self, reason: str, stream: str | None, seqs: range) -> None:
+        super().__init__(reason, stream, seqs)
+        self.reason, self.stream, self.seqs = reason, stream, seqs
+
+    def __str__(self) -> str:
+        first, last = self.seqs[0], self.seqs[-1]
+        which = f"sample {first}" if first == last else f"samples {first} to {last}"
+        return f"the service refused {which}: {self.reason}"
+
+
+class _Sent(NamedTuple):
+    first: int
+    last: int
+    body: bytes
+
+
+@dataclass(slots=True)
+class _Outbox:
+    next: int = 0
+    attempt: int = 0  # echoed in errors, so that a run of them causes one resend
+    sent: deque[_Sent] = field(default_factory=deque)
+
+
+class Producer(Client):
+    """Numbers samples, sends them, and resends them across restarts of the service, each counting once.
+
+    `send` returns as soon as the sample is on its way; `flush`, or leaving a `with` block, waits until
+    all are durable. There is no background thread: resending happens inside these calls. They raise
+    TimeoutError after `timeout` seconds without an answer, and `Refused` for an earlier sample that
+    the service will not take; the sample of that call is then not sent, and the producer stays usable.
+
+    `stream` may be left out if the service has only one. Give a `session` only to repeat a run from
+    its first sample, and have the service skip what it already has.
+    """
+
+    def __init__(
+        self,
+        address: str = wire.ADDRESS,
+        *,
+        stream: str | None = None,
+        session: str | None = None,
+        timeout: float = 60.0,
+        key: File | None = None,
+        server_key: File | None = None,
+    ) -> None:
+        self.stream, self.timeout = stream, timeout
+        self.session = secrets.token_hex(8) if session is None else session
+        if not isinstance(self.session, str) or len(self.session) > wire.MAX_SESSION:
+            raise ValueError(f"session must be text of at most {wire.MAX_SESSION} characters")
+        super().__init__(address, key, server_key, sndhwm=3 * _IN_FLIGHT, rcvhwm=0)
+        self.acknowledged = 0  # samples known to be durable
+        self.pending = 0  # samples sent and not yet acknowledged
+        self._outboxes: dict[str | None, _Outbox] = {}
+        self._refusals: deque[Refused] = deque()
+        self._trouble: str | None = None
+        self._pack = msgpack.Packer(default=_plain).pack
+        self._looked = self._heard = 0.0
+        self._retry = _RETRY
+
+    def send(
+        self, y: Any, *, time: float | None = None, commands: Any = None, stream: str | None = None
+    ) -> None:
+        """Send one sample. `y` and `commands` are lists, arrays or mappings by name; None is missing."""
+        self._post(stream, _sample(y, time, commands), 1)
+
+    def send_many(
+        self,
+        Y: Iterable[Any],
+        *,
+        times: Iterable[float | None] | None = None,
+        commands: Iterable[Any] | None = None,
+        stream: str | None = None,
+    ) -> None:
+        """Send a sample for each row, many to a message. The service takes or refuses a message whole."""
+        rows = list(Y)
+        stamps, orders = (
+            [None] * len(rows) if column is None else list(column) for column in (times, commands)
+        )
+        if not len(rows) == len(stamps) == len(orders):
+            raise ValueError(f"times and commands must have one entry for each of the {len(rows)} rows")
+        samples = list(map(_sample, rows, stamps, orders))
+        largest = max((len(self._pack(sample)) for sample in samples), default=1)
+        size = max(1, min(wire.PAGE, wire.MAX_MESSAGE // 2 // largest))
+        for start in range(0, len(samples), size):
+            chunk = samples[start : start + size]
+            self._post(stream, {"samples": chunk}, len(chunk), first=start == 0)
+
+    def flush(self) -> None:
+        """Wait until every sample sent is durable."""
+        self._wait(0)
+        if self._refusals:
+            raise self._refusals.popleft()
+
+    def __exit__(self, *exception: Any) -> None:
+        try:
+            if exception[0] is None:
+                self.flush()
+        finally:
+            self.close()
+
+    def _post(self, stream: str | None, content: Message, count: int, *, first: bool = True) -> None:
+        self._wait(_IN_FLIGHT - count)
+        if first and self._refusals:
+            raise self._refusals.popleft()
+        stream = self.stream if stream is None else stream
+        outbox = self._outboxes.get(stream) or self._outboxes.setdefault(stream, _Outbox())
+        content.update(
+            v=wire.VERSION, stream=stream, session=self.session, seq=outbox.next, id=outbox.attempt
+        )
+        if outbox.sent:
+            content["after"] = outbox.sent[-1].last
+        body = self._pack(content)
+        if len(body) > wire.MAX_MESSAGE - 32:  # a resend may carry longer numbers
+            raise ValueError(f"the sample takes {len(body):,} bytes; the limit is {wire.MAX_MESSAGE:,}")
+        if not self.pending:
+            self._heard = monotonic()
+        outbox.sent.append(_Sent(outbox.next, outbox.next + count - 1, body))
+        outbox.next += count
+        self.pending += count
+        self._transmit(body)
+
+    def _transmit(self, body: bytes) -> None:
+        with contextlib.suppress(zmq.Again):  # a full queue is one more way to lose a message
+            self._socket.send(body, _NOBLOCK)
+
+    def _wait(self, allowed: int) -> None:
+        """Deal with replies and silence, until no more than `allowed` samples are pending."""
+        began = monotonic()
+        if self.pending <= allowed and began - self._looked < 0.002:
+            return
+        while True:
+            while self._socket.poll(0):
+                self._read(msgpack.unpackb(self._socket.recv()))
+            now = self._looked = monotonic()
+            if self.pending and now - self._heard > self._retry:
+                self._heard, self._retry = now, min(2 * self._retry, _RETRY_MOST)
+                # The newest message is probe enough: it is acknowledged with all before it, or out of order.
+                for outbox in self._outboxes.values():
+                    self._resend(outbox, len(outbox.sent) - 1)
+            if self.pending <= allowed:
+                return
+            before = self.acknowledged
+            if self._socket.poll(50):
+                self._read(msgpack.unpackb(self._socket.recv()))
+            if self.acknowledged > before:
+                began = monotonic()
+            elif now - began > self.timeout:
+                raise TimeoutError(f"{self._trouble or self._silence(self.timeout)} ({self.pending} pending)")
+
+    def _resend(self, outbox: _Outbox, start: int) -> None:
+        outbox.attempt += 1
+        previous = None
+        for i, sent in enumerate(outbox.sent):
+            if i >= start:
+                content = msgpack.unpackb(sent.body, strict_map_key=False) | {
+                    "id": outbox.attempt,
+                    "after": previous,
+                }
+                if previous is None:
+                    del content["after"]
+                self._transmit(self._pack(content))
+            previous = sent.last
+
+    def _read(self, reply: Message) -> None:
+        if reply["type"] == "ack":
+            self._heard, self._retry, self._trouble = monotonic(), _RETRY, None
+            for stream, _, seq in reply["durable"]:
+                sent = self._outboxes[stream].sent
+                while sent and sent[0].last <= seq:
+                    first, last, _ = sent.popleft()
+                    self.pending -= last - first + 1
+                    self.acknowledged += last - first + 1
+            return
+        stream, seq, code = reply.get("stream"), reply.get("seq"), reply["code"]
+        outbox = self._outboxes.get(stream)
+        if outbox is None or seq is None:
+            self._trouble = reply["reason"]
+        elif code == "out_of_order":
+            if reply.get("id") == outbox.attempt:
+                self._resend(outbox, 0)
+        else:
+            for refused in [s for s in outbox.sent if s.first == seq or (code == "failed" and s.last <= seq)]:
+                outbox.sent.remove(refused)
+                self.pending -= refused.last - refused.first + 1
+                self._refusals.append(
+                    Refused(reply["reason"], stream, range(refused.first, refused.last + 1))
+                )
+
+
+def _sample(y: Any, time: float | None, commands: Any) -> Message:
+    sample = {"y": y}
+    if time is not None:
+        sample["time"] = time
+    if commands is not None:
+        sample["commands"] = commands
+    for values in (y, commands):
+        # The service could not even unpack such a map, and so could not say which message it refused.
+        if isinstance(values, dict) and not all(isinstance(name, str) for name in values):
+            raise ValueError("the names in a sample must be text")
+    return sample
+
+
+def _plain(value: Any) -> Any:
+    """What msgpack does not know, as something that it does."""
+    if isinstance(value, Mapping):
+        return {str(name): item for name, item in value.items()}
+    if hasattr(value, "tolist"):  # NumPy's arrays and scalars
+        return value.tolist()
+    if isinstance(value, Real):
+        return float(value)
+    raise TypeError(f"a sample holds numbers, not {type(value).__name__}")

@@ -1,0 +1,161 @@
+"""Receiving every alarm once and in order, and estimates as they are published."""
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from time import monotonic
+
+import msgpack
+import zmq
+
+from streamslds.service import security, wire
+from streamslds.service.client import Client
+from streamslds.service.security import File
+from streamslds.service.wire import Message
+
+_CHECK = 1.0  # seconds between questions about alarms that were missed
+
+
+class AlarmsLost(Exception):
+    """The service no longer has alarms that this subscriber missed. It goes on with those there are."""
+
+
+class Subscriber(Client):
+    """Yields the service's messages as dictionaries; `message["type"]` is one of `kinds`.
+
+    Alarms come once and in order however late, slow or often disconnected the subscriber is. Estimates
+    (one dictionary a sample) and heartbeats are live only: those published while it is away are gone.
+
+    With no `after`, the alarms start at the oldest kept. To go on where an earlier subscriber stopped,
+    pass its `position` as `after`, and its `store`. `publish` is the address of the service's PUB
+    socket, and is needed only if a tunnel changes its port.
+    """
+
+    def __init__(
+        self,
+        address: str = wire.ADDRESS,
+        *,
+        streams: Iterable[str] | None = None,
+        kinds: Iterable[str] = ("alarm",),
+        after: int | None = None,
+        store: str | None = None,
+        publish: str | None = None,
+        key: File | None = None,
+        server_key: File | None = None,
+    ) -> None:
+        self._streams = None if streams is None else [streams] if isinstance(streams, str) else list(streams)
+        self._kinds = [kinds] if isinstance(kinds, str) else list(kinds)
+        if not self._kinds or not set(self._kinds) <= set(wire.KINDS):
+            raise ValueError(f"kinds must be some of {', '.join(wire.KINDS)}, not {self._kinds}")
+        self._cursor = None if after is None else wire.count({"after": after}, "after")  # the last fetched
+        self.position = after or 0  # every alarm up to this number has been handed out
+        self.store = store  # the identity of the store in which the numbers count
+        super().__init__(address, key, server_key, sndhwm=4)
+        self._ready: deque[Message] = deque()
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
+        self._live: zmq.Socket | None = None
+        self._publish, self._tunnelled = publish, publish is not None
+        self._next_check, self._asking = 0.0, False
+        if publish is not None:
+            self._listen(publish)
+
+    def __iter__(self) -> Iterator[Message]:
+        while message := self.receive():
+            yield message
+
+    def receive(self, timeout: float | None = None) -> Message | None:
+        """Return the next message, or None if there is none within `timeout` seconds."""
+        deadline = monotonic() + (math.inf if timeout is None else timeout)
+        while not self._ready:
+            self.position = self._cursor or 0
+            now = monotonic()
+            if now >= self._next_check:
+                self._ask_for_alarms()
+            ready = dict(self._poller.poll(math.ceil(1000 * max(0, min(deadline, self._next_check) - now))))
+            if self._socket in ready:
+                self._replayed(msgpack.unpackb(self._socket.recv()))
+            elif self._live is not None and ready:
+                self._published(msgpack.unpackb(self._live.recv_multipart()[-1]))
+            elif monotonic() >= deadline:
+                return None
+        message = self._ready.popleft()
+        if message["type"] == "alarm":
+            self.position = message["number"]
+        return message
+
+    def close(self) -> None:
+        super().close()
+        if self._live is not None:
+            self._live.close()
+
+    def _ask_for_alarms(self) -> None:
+        # One who wants no alarms asks for those past the end: the reply still says where to subscribe.
+        after = (self._cursor or 0) if "alarm" in self._kinds else 2**63 - 1
+        with contextlib.suppress(zmq.Again):
+            question = wire.message("replay", after=after, streams=self._streams)
+            self._socket.send(msgpack.packb(question), zmq.NOBLOCK)
+        self._next_check, self._asking = monotonic() + _CHECK, True
+
+    def _published(self, message: Message) -> None:
+        if message["type"] == "heartbeat":
+            self._ready.append(message)
+        elif message["type"] != "alarm":
+            head = {"type": message["type"], "stream": message["stream"]}
+            self._ready.extend(head | dict(zip(wire.ROW, row, strict=False)) for row in message["rows"])
+        elif message["store"] == self.store and self._cursor == message["number"] - 1:
+            self._cursor = message["number"]
+            self._ready.append(message)
+        elif message["store"] != self.store or message["number"] > (self._cursor or 0):
+            if self._asking:  # that answer may be from before this alarm
+                self._next_check = min(self._next_check, monotonic() + 0.05)
+            else:
+                self._ask_for_alarms()
+
+    def _replayed(self, reply: Message) -> None:
+        if reply["type"] == "error":
+            raise ValueError(reply["reason"])
+        self._asking = False
+        self._find_publisher(reply["publish"])
+        if "alarm" not in self._kinds:
+            return
+        known, self.store = self.store, reply["store"]
+        cursor, current = self._cursor or 0, reply["after"] == (self._cursor or 0)
+        if known not in (None, self.store):
+            self._restart(
+                None, f"the service has a new store; alarms after {cursor} in the old one are unknown"
+            )
+        elif current and reply["last_alarm"] < cursor:
+            self._restart(
+                reply["last_alarm"], f"the store ends at alarm {reply['last_alarm']}, before {cursor}"
+            )
+        elif current and reply["too_old"] and self._cursor is not None:
+            gone = reply["oldest"] - 1
+            self._restart(gone, f"the replay is too old: alarms {cursor + 1} to {gone} are no longer kept")
+        elif current or (reply["after"] < cursor and reply["oldest"] <= cursor + 1):
+            self._ready.extend(alarm for alarm in reply["alarms"] if alarm["number"] > cursor)
+            self._cursor = max(cursor, reply["through"])
+            if self._cursor < reply["last_alarm"]:
+                self._next_check = 0.0
+
+    def _restart(self, cursor: int | None, why: str) -> None:
+        self._cursor, self.position, self._next_check = cursor, cursor or 0, 0.0
+        raise AlarmsLost(why)
+
+    def _find_publisher(self, bound: str) -> None:
+        """The service knows its port, but not the name by which we reach its machine."""
+        theirs, ours = security.split(bound), security.split(self.address)
+        address = f"tcp://{ours[0]}:{theirs[1]}" if theirs and ours else bound
+        if address != self._publish and not self._tunnelled:
+            self._listen(address)
+
+    def _listen(self, address: str) -> None:
+        if self._live is not None:
+            self._poller.unregister(self._live)
+            self._live.close()
+        self._live, self._publish = self._connect(zmq.SUB, address), address
+        self._poller.register(self._live, zmq.POLLIN)
+        for kind in self._kinds:
+            for stream in self._streams or [None]:  # type: ignore[list-item]
+                self._live.subscribe(wire.topic(kind, stream))

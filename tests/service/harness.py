@@ -1,0 +1,173 @@
+"""Real services on loopback, and a plant to feed them."""
+
+import json
+import multiprocessing
+import os
+import re
+import resource
+import signal
+import time
+
+import msgpack
+import numpy as np
+import zmq
+
+from streamslds import Monitor
+from streamslds.as_dict import event_as_dict
+from streamslds.plants import simulate
+from streamslds.service import Subscriber
+from tests.reference import redundant_plant
+
+PLANT = redundant_plant(np.random.default_rng(5)).replace(dt=1.0)
+OPTIONS = {"window": 5, "false_alarm_rate": 1e-6}
+PATIENCE = 60  # seconds; only a failing test waits this long
+
+# Each service is a process of its own, forked from one that has already paid for the imports.
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["streamslds.service.server", "streamslds.cli.serve", __name__])
+
+
+def readings(count, seed=0, *, attacked=True):
+    """Readings with a bias on some sensor for 20 samples in every 100."""
+    inputs = np.zeros((count, PLANT.m))
+    for start in range(40, count if attacked else 0, 100):
+        inputs[start : start + 20, start // 100 % PLANT.m] = 15
+    return simulate(PLANT, count, inputs=inputs, seed=seed)[1]
+
+
+def unbroken(Y, times=None):
+    """The steps and the alarms of a plain monitor."""
+    monitor = Monitor(PLANT, **OPTIONS)
+    steps = [monitor.update(y, time=None if times is None else times[k]) for k, y in enumerate(Y)]
+    return steps, [event_as_dict(event) for step in steps for event in step.events]
+
+
+def events(alarms):
+    """Alarms without what the service adds to them."""
+    added = {"v", "type", "stream", "store", "number", "logged"}
+    return [{name: value for name, value in alarm.items() if name not in added} for alarm in alarms]
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return result
+
+
+def take(subscriber, count):
+    messages = [until(lambda: subscriber.receive(0.1)) for _ in range(count)]
+    assert len(messages) == count
+    return messages
+
+
+def _serve(arguments, log, file_limit):
+    from streamslds.cli import main
+
+    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
+    if file_limit:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
+    main(["serve", *arguments])
+
+
+class Service:
+    """A configuration in a folder. It keeps its port and its store from one start to the next."""
+
+    def __init__(self, folder, streams=("a",), **settings):
+        self.folder, self.process, self.address = folder, None, "tcp://127.0.0.1:*"
+        self.publish = self.address
+        self.config, self.store = folder / "service.toml", folder / "service.sqlite"
+        folder.mkdir(exist_ok=True)
+        PLANT.save(folder / "plant.json")
+        self.configure(streams, **settings)
+
+    def configure(self, streams, **settings):
+        def lines(table):
+            return [f"{name} = {json.dumps(value)}" for name, value in table.items()]
+
+        text = [
+            *lines(settings),
+            "[defaults]",
+            *lines({"model": "plant.json", "stale_after": 3600, **OPTIONS}),
+        ]
+        for name in streams:
+            text += [
+                f"[streams.{json.dumps(name)}]",
+                *lines(streams[name] if isinstance(streams, dict) else {}),
+            ]
+        self.config.write_text("\n".join(text))
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def launch(self, *arguments, file_limit=None):
+        (self.folder / "log").write_text("")
+        arguments = [self.config, "--listen", self.address, "--publish", self.publish, *arguments]
+        self.process = _FORKS.Process(
+            target=_serve, args=(list(map(str, arguments)), self.folder / "log", file_limit), daemon=True
+        )
+        self.process.start()
+
+    def start(self, *arguments, **limits):
+        self.launch(*arguments, **limits)
+        ready = re.compile(r"listening on (\S+), publishing on (\S+)\n")
+        until(lambda: ready.search(self.log) or not self.process.is_alive())
+        assert self.process.is_alive(), self.log
+        self.address, self.publish = ready.search(self.log).groups()
+        return self
+
+    def refusal(self, *arguments):
+        """Start, expecting to be refused, and return the one line that says why."""
+        self.launch(*arguments)
+        assert self.wait() == 1, self.log
+        (line,) = self.log.splitlines()
+        return line
+
+    def wait(self):
+        self.process.join(PATIENCE)
+        return self.process.exitcode
+
+    def stop(self, how=signal.SIGTERM):
+        if self.process and self.process.is_alive():
+            os.kill(self.process.pid, how)
+            return self.wait()
+        return None
+
+    def kill(self):
+        return self.stop(signal.SIGKILL)
+
+    def status(self, **keys):
+        with Subscriber(self.address, **keys) as client:
+            return client.status(timeout=PATIENCE)
+
+    def counters(self, stream="a", **keys):
+        return self.status(**keys)["streams"][stream]["counters"]
+
+    def alarms(self):
+        """Every alarm that is kept."""
+        with Subscriber(self.address) as subscriber:
+            last, found = subscriber.status(timeout=PATIENCE)["last_alarm"], []
+            while subscriber.position < last:
+                found += take(subscriber, 1)
+        return found
+
+
+class Raw:
+    """A socket that sends whatever it is told to."""
+
+    def __init__(self, context, address, kind=zmq.DEALER):
+        self.socket = context.socket(kind)
+        self.socket.connect(address)
+
+    def send(self, message):
+        self.socket.send(message if isinstance(message, bytes) else msgpack.packb({"v": 1} | message))
+
+    def reply(self):
+        assert self.socket.poll(1000 * PATIENCE)
+        return msgpack.unpackb(self.socket.recv_multipart()[-1])
+
+    def ask(self, message):
+        self.send(message)
+        return self.reply()
