@@ -1,0 +1,73 @@
+"""`streamslds check`."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+
+from streamslds.cli import monitor_options
+from streamslds.cli.terminal import print_table, progress
+from streamslds.text import counted, listed
+
+if TYPE_CHECKING:
+    from streamslds.alarms.visibility import Visibility
+
+VERSION = 1
+
+
+@click.command(short_help="Say which attacks a model can see.")
+@click.argument("model_path", metavar="MODEL")
+@monitor_options.false_alarm_rate
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(model_path: str, false_alarm_rate: float, as_json: bool) -> None:
+    """Give the smallest attack that raises an alarm on each input of MODEL, and a good window.
+
+    Also names the inputs that cannot be told apart, and those that cannot be seen at all.
+    """
+    from streamslds import Model
+    from streamslds.alarms.visibility import HORIZON, SOON, analyse, good_window
+
+    model = Model.load(model_path)
+    if not model.m:
+        raise ValueError(
+            f'{model_path}: the model has no unknown inputs. Add "sensor_attacks": true to it, or give B or D'
+        )
+    with progress("Checking") as show:
+        inputs = analyse(model, false_alarm_rate, show)
+    window = good_window(inputs)
+    if as_json:
+        rows = [
+            {key: None if value == math.inf else value for key, value in asdict(v).items()} for v in inputs
+        ]
+        summary = {"version": VERSION, "false_alarm_rate": false_alarm_rate, "window": window, "inputs": rows}
+        click.echo(json.dumps(summary))
+        return
+
+    click.echo(f"{counted(model.n, 'state')}, {counted(model.p, 'sensor')}, {counted(model.m, 'input')}.\n")
+    print_table(
+        ["input", "spike", f"bias in {SOON}", f"bias in {HORIZON}", ""],
+        [(v.name, *map(_size, (v.spike, v.quick_bias, v.bias)), _remarks(v)) for v in inputs],
+        numeric=[1, 2, 3],
+    )
+    click.echo(
+        "\nThe smallest attacks, in each input's units, that raise an alarm at least nine times in ten\n"
+        f"at a false-alarm rate of {false_alarm_rate:g}: a spike of one sample, and a bias to be found\n"
+        f"within {SOON} or {HORIZON} samples. They hold for one input at a time: attacks on several that\n"
+        "together mimic the plant cannot be seen.\n"
+        f"\nA good window is {window}: longer ones add little to the estimate of a lone attack."
+    )
+
+
+def _size(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}" if math.isfinite(value) else "-"
+
+
+def _remarks(visibility: "Visibility") -> str:
+    if math.isinf(visibility.bias):
+        return "cannot be seen by any sensor"
+    remarks = [f"hard to tell from {listed(visibility.rivals, 3)}"] * bool(visibility.rivals)
+    return "; ".join(
+        remarks + ["only the start of a bias shows, so a slow drift does not"] * visibility.fades
+    )
