@@ -1,15 +1,17 @@
 """Running a monitor over a log's rows, and pairing each row with its estimate."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from streamslds.arrays import Array
+from streamslds.arrays import LARGEST, Array
 from streamslds.files.log import Row
 from streamslds.model import Model
 from streamslds.results import Estimate, Event, MonitorStep
+from streamslds.text import quoted
 
 if TYPE_CHECKING:
     from streamslds.alarms.monitor import Monitor
@@ -49,6 +51,10 @@ class Batch(NamedTuple):
     verdicts: list[Verdict]
 
 
+def _refuse(line: int, error: ValueError) -> None:
+    raise error
+
+
 class Replay:
     """Feeds a monitor with rows that hold the model's sensors and then its commands.
 
@@ -58,11 +64,11 @@ class Replay:
     """
 
     def __init__(
-        self, monitor: "Monitor", *, filtered: bool, reject: Callable[[int, ValueError], None] | None = None
+        self, monitor: "Monitor", *, filtered: bool, reject: Callable[[int, ValueError], None] = _refuse
     ) -> None:
         self._monitor, self._filtered, self._reject = monitor, filtered, reject
         self._waiting: deque[Verdict] = deque()
-        self._commands = np.zeros(len(monitor.model.commands))
+        self._commands = [math.nan] * len(monitor.model.commands)
         self._troubles: dict[tuple[str, str | None], Event] = {}
 
     def take(self, rows: list[Row]) -> Batch:
@@ -71,7 +77,10 @@ class Replay:
         if rows[0].restart:
             self._settle(self._monitor.flush(), batch)
             self._note(self._monitor.reset(), batch)
-        self._update(rows, batch)
+        if self._commands:
+            rows = list(self._commanded(rows))
+        if rows:
+            self._update(rows, batch)
         return batch
 
     def finish(self) -> Batch:
@@ -80,17 +89,33 @@ class Replay:
         self._settle(self._monitor.flush(), batch)
         return batch
 
+    def _commanded(self, rows: list[Row]) -> Iterator[Row]:
+        """Hold each command's last value. Before it has had one, the plant's response cannot be judged."""
+        model = self._monitor.model
+        for row in rows:
+            pairs = zip(self._commands, row.values[model.p :], strict=True)
+            latest = [held if math.isnan(value) else value for held, value in pairs]
+            if any(abs(value) > LARGEST for value in latest):
+                yield row  # for the monitor to refuse, and not to be held
+                continue
+            self._commands = latest
+            unknown = [
+                name for name, held in zip(model.commands, self._commands, strict=True) if math.isnan(held)
+            ]
+            if unknown:
+                self._reject(row.line, ValueError(f"the command {quoted(unknown[0])} has had no value yet"))
+            else:
+                yield row._replace(values=row.values[: model.p] + self._commands)
+
     def _update(self, rows: list[Row], batch: Batch) -> None:
         p, table = self._monitor.model.p, np.array([row.values for row in rows])
         try:
             steps = self._monitor.update_many(
                 table[:, :p],
                 times=None if rows[0].time is None else np.array([row.time for row in rows]),
-                commands=table[:, p:] if len(self._commands) else None,
+                commands=table[:, p:] if self._commands else None,
             )
         except ValueError as error:
-            if self._reject is None:
-                raise
             # The monitor is unchanged, so the rows can be tried one by one to find the line.
             if len(rows) == 1:
                 self._reject(rows[0].line, error)
@@ -100,11 +125,9 @@ class Replay:
             return
         batch.steps.extend(steps)
         for values, step in zip(table, steps, strict=True):
-            if len(self._commands):
-                self._commands = np.where(np.isnan(values[p:]), self._commands, values[p:])
             self._note(step.events, batch)
             troubles = tuple(self._troubles.values())
-            verdict = Verdict(step.filtered, values[:p], self._commands, step.score, step.active, troubles)
+            verdict = Verdict(step.filtered, values[:p], values[p:], step.score, step.active, troubles)
             (batch.verdicts if self._filtered else self._waiting).append(verdict)
             self._settle([each.smoothed for each in (*step.skipped, step)], batch)
 

@@ -9,10 +9,11 @@ from itertools import groupby
 import numpy as np
 
 from streamslds.arrays import Array
+from streamslds.methods.yardstick import noise
 from streamslds.report.axes import Tick, time_ticks, value_ticks
 from streamslds.report.bins import Bins
 from streamslds.report.digest import CloseUp, Digest
-from streamslds.text import printable
+from streamslds.text import is_date, printable
 
 MOST_ROWS = 48
 SHADES = 4
@@ -118,21 +119,22 @@ def attack_map(digest: Digest) -> str:
     bins = digest.attacks
     alarmed = np.nan_to_num(digest.lanes.mean[:, : digest.model.m]).sum(axis=0)
     values = np.nan_to_num(np.where(bins.high >= -bins.low, bins.high, bins.low))
-    peaks = np.abs(values).max(axis=0)
-    rows = sorted(np.lexsort((-peaks, -alarmed))[:MOST_ROWS].tolist())
+    # An estimate far below the noise must not look like an attack just because it is the largest.
+    floor = noise(digest.model)
+    values[np.abs(values) < 0.1 * floor] = 0
+    peaks = np.maximum(np.abs(values).max(axis=0), 2 * floor)
+    rows = sorted(np.lexsort((-peaks / floor, -alarmed))[:MOST_ROWS].tolist())
     pitch = 20 if len(rows) < 12 else 12
     frame = _Frame(bins, _LEFT, _RIGHT, 18, 18 + pitch * len(rows))
     parts = [frame.time_axis(time_ticks(digest.overview, 10)), _text(_RIGHT + 5, 12, "largest", "tick")]
     for row, j in enumerate(rows):
         top, edges = 18 + pitch * row, bins.edges
-        shades = np.round(SHADES * values[:, j] / (peaks[j] or 1))
-        runs = list(_runs(shades))
+        shades = np.round(SHADES * values[:, j] / peaks[j])
+        runs, largest = list(_runs(shades)), values[np.abs(values[:, j]).argmax(), j]
         parts += [
             _name(top + pitch / 2 + 3, digest.model.inputs[j]),
             frame.blocks([(bins.start, bins.stop)], top, pitch - 2, "track"),
-            _text(
-                _RIGHT + 5, top + pitch / 2 + 3, f"{values[np.abs(values[:, j]).argmax(), j]:+.3g}", "tick"
-            ),
+            _text(_RIGHT + 5, top + pitch / 2 + 3, f"{largest:+.3g}" if largest else "", "tick"),
         ]
         for shade in sorted(set(shades.tolist()) - {0}):
             spans = [(edges[a], edges[b]) for value, a, b in runs if value == shade]
@@ -155,7 +157,7 @@ def close_up(suspect: CloseUp) -> str:
         frame.blocks(
             [(suspect.raised.index, suspect.last + 1)], frame.top, frame.bottom - frame.top, "during"
         ),
-        frame.time_axis(time_ticks(bins, 4)),
+        frame.time_axis(time_ticks(bins, 4 if is_date(bins.low[0, 0]) else 6)),
         frame.value_axis(value_ticks(frame.low, frame.high, 6)),
         frame.band(estimate - reach, estimate + reach, "band"),
         frame.band(bins.low[:, 1], bins.high[:, 1], "measured"),

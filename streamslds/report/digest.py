@@ -62,7 +62,7 @@ class Digest:
 
     Attributes:
         overview: The time and the score.
-        attacks: Each input's estimate, in the units of `scales`.
+        attacks: Each input's estimate.
         lanes: One where an alarm was open, for each of `lane_names`.
         alarms: The longest alarms, and all that are still open.
     """

@@ -105,13 +105,14 @@ def _alarm_table(digest: Digest, utc: bool) -> str:
 
 def _alarm_row(alarm: Alarm, utc: bool) -> str:
     raised, cleared = alarm.raised, alarm.cleared
-    latest = cleared if cleared and cleared.evidence is not None else raised
+    latest = cleared or raised
+    evidence = max(raised.evidence or 0, latest.evidence or 0)
     cells = [
         event_subject(raised),
         format_time(raised.onset_time, raised.onset, utc=utc),
         format_time(raised.time, raised.index, utc=utc),
         format_time(cleared.time, cleared.index, utc=utc) if cleared else "still open",
         "" if latest.size is None else f"{latest.size:+.3g}",
-        "" if latest.evidence is None else f"{latest.evidence:.3g}",
+        f"{evidence:.3g}" if evidence else "",
     ]
     return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>\n"

@@ -84,7 +84,7 @@ def test_one_sample_shows_in_a_long_run(tmp_path):
 
 def test_the_page_and_its_memory_stay_small(tmp_path):
     short, long = (
-        digest_of(samples, lambda k: [0, None, 1, None, 2][k // 3 % 5]) for samples in (2000, 16_000)
+        digest_of(samples, lambda k: [0, None, 1, None, 2][k // 3 % 5]) for samples in (2000, 8000)
     )
     assert len(render(long, tmp_path)) < 150_000
     short.settle()

@@ -1,0 +1,47 @@
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+from streamslds.cli import main
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "streamslds", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "click" in loaded
+    assert not loaded & {"numpy", "scipy", "numba", "zmq", "rich"}
+    for name in ("demo", "fit", "check", "monitor", "serve", "feed", "watch"):
+        assert f"\n  {name} " in result.stdout
+
+
+def test_the_demo_finds_each_attack_and_nothing_else(run):
+    output = run("demo").stdout
+    found = re.findall(
+        r"^(\w+) .* (\d+) s +(\d+) s +\| +attack on (\w+) +(\d+) s +(\d+) s", output, re.MULTILINE
+    )
+    assert [(row[0], row[3]) for row in found] == [(name, name) for name in ("level1", "pump2", "level3")]
+    assert all(
+        int(start) <= int(raised) < int(stop) <= int(cleared) for _, start, stop, _, raised, cleared in found
+    )
+    assert "no such attack" not in output
+    assert "true attack" in Path("demo.html").read_text("utf-8")
+
+
+def test_the_commands_of_getting_started_run(run):
+    commands = re.findall(r"^streamslds (.*)", (DOCS / "getting-started.md").read_text("utf-8"), re.MULTILINE)
+    results = {command.split()[0]: run(*shlex.split(command)) for command in commands}
+    assert list(results) == ["demo", "fit", "check", "monitor"]
+    raised = {record["input"] for record in results["monitor"].records}
+    assert raised >= {"level1", "pump2", "level3"}
+
+
+def test_every_option_is_in_the_manual():
+    manual = (DOCS / "command-line.md").read_text("utf-8")
+    for name in ("demo", "fit", "check", "monitor"):
+        for parameter in main.get_command(None, name).params:
+            assert parameter.param_type_name == "argument" or parameter.opts[-1] in manual
