@@ -1,0 +1,109 @@
+"""The ℓ1 penalty, minimised by the alternating direction method of multipliers (ADMM)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamslds.arrays import Array
+from streamslds.kernel.window import Window
+from streamslds.methods.options import Iterative, check_lengths, given, keep, per_input
+from streamslds.methods.yardstick import misfit, noise, open_newest, open_wide, ratio, set_variance
+from streamslds.results import Result
+
+_OVER_RELAXATION = 1.7
+_CHECK_EVERY = 10
+# A run that has not converged by then gets steps that suit its estimate, and again at each doubling.
+_PATIENCE = 250
+
+
+@dataclass(frozen=True, kw_only=True)
+class L1(Iterative):
+    """Minimises misfit + Σ penalty·|u|, over all inputs and samples.
+
+    The cost is convex, so the answer does not depend on a starting point, and it has exact zeros. It
+    shrinks what it keeps, and needs more sensors than `sbl` does.
+
+    Attributes:
+        penalty: One number, or one an input. By default an input is zero unless it is 1.5 times its noise.
+        tolerance: A converged cost is proven, by the duality gap, to be within this part of the minimum.
+    """
+
+    name = "l1"
+    penalty: ArrayLike | None = None
+    iterations: int = 10_000
+    tolerance: float = 1e-6
+    sweeps: int = 20
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        keep(self, penalty=per_input("penalty", self.penalty))
+
+    def prepare(self, window: Window) -> None:
+        check_lengths(window.model, penalty=self.penalty)
+
+    def advance(self, window: Window) -> None:
+        open_newest(window)
+        limit = self._limit(window)
+        sparse, dual = self._start(window, window.u, limit)
+        for _ in range(self.sweeps):
+            sparse, dual = self._step(window, sparse, dual, limit)
+        self._close(window, sparse, limit)
+
+    def fit(self, window: Window) -> Result:
+        open_wide(window, len(window))
+        limit, patience, converged = self._limit(window), _PATIENCE, False
+        sparse, dual = self._start(window, window.u, limit)
+        for count in range(1, self.iterations + 1):
+            sparse, dual = self._step(window, sparse, dual, limit)
+            if count % _CHECK_EVERY == 0 and (converged := self._gap(window, limit) < self.tolerance):
+                break
+            if count == patience:
+                sparse, dual = self._start(window, sparse, limit)
+                patience *= 2
+        self._close(window, sparse, limit)
+        return window.result(converged=converged, iterations=count)
+
+    def _size(self, u: Array) -> Array:
+        """Return the magnitudes that the penalty multiplies."""
+        return np.abs(u)
+
+    def _threshold(self, window: Window) -> Array | float:
+        """Return the size, in noise units, that an input must have under the default penalty."""
+        return 1.5
+
+    def _limit(self, window: Window) -> Array:
+        """Return half the penalty: at the minimum, the size of q reaches it only where u ≠ 0."""
+        return given(self.penalty, 2 * self._threshold(window) / noise(window.model)) / 2
+
+    def _start(self, window: Window, u: Array, limit: Array) -> tuple[Array, Array]:
+        """Fix ADMM's step, the variance 1/c, at about the size of u over the limit. Return its iterates."""
+        unit = noise(window.model)
+        size = self._size(u) / unit
+        typical = np.sqrt(np.mean(size**2, axis=-1, keepdims=True)) if size.size else 0.0
+        # The inputs that are zero now get a step too, large enough to let them in.
+        set_variance(window, (size + 0.3 * (typical + self._size(window.allowed))) * unit / limit)
+        q = window.q * window.allowed
+        return u.copy(), window.variance * q * limit / np.maximum(self._size(q), limit)
+
+    def _step(self, window: Window, sparse: Array, dual: Array, limit: Array) -> tuple[Array, Array]:
+        """Take one step of ADMM. The variances stay as they are, so the kernel reuses its gains."""
+        window.mean = sparse - dual
+        window.solve()
+        target = sparse + _OVER_RELAXATION * (window.u - sparse) + dual
+        size = self._size(target)
+        sparse = target * ratio(np.maximum(size - window.variance * limit, 0.0), size)
+        return sparse, target - sparse
+
+    def _gap(self, window: Window, limit: Array) -> float:
+        """Return the duality gap of `window.u` as a part of its cost."""
+        fit, penalty = misfit(window), 2 * np.sum(limit * self._size(window.u))
+        feasible = 1 / np.max(self._size(window.q) / limit, initial=1.0)
+        gap = (1 - feasible) ** 2 * fit + penalty - 2 * feasible * np.vdot(window.q, window.u)
+        return abs(gap) / (fit + penalty) if gap else 0.0
+
+    def _close(self, window: Window, sparse: Array, limit: Array) -> None:
+        """Sweep with the Gaussian prior that touches the penalty at `sparse`, which cannot raise the cost."""
+        window.mean = 0.0
+        set_variance(window, self._size(sparse) / limit)
+        window.sweep()

@@ -1,0 +1,59 @@
+"""Robust Kalman smoothing: no prior at all on the inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamslds.kernel.window import Window
+from streamslds.methods.base import Method
+from streamslds.methods.yardstick import is_settled, noise, ratio
+from streamslds.results import Result
+
+# The variance that stands for a flat prior, in units of the noise's.
+_FLAT = 1e8
+_RECENTRINGS, _TOLERANCE = 20, 1e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class RKS(Method):
+    """Minimises the misfit alone: least squares, for inputs that need not be sparse.
+
+    The sensors must determine every input: D needs full column rank, where an input with no
+    feed-through counts with its column of C·B. An input that the readings leave open, through missing
+    readings or because it has yet to reach a sensor, has a `u_std` thousands of times its noise.
+    """
+
+    name = "rks"
+
+    def prepare(self, window: Window) -> None:
+        model = window.model
+        first = np.where(model.D.any(axis=0), model.D, model.C @ model.B) / np.sqrt(np.diag(model.R))[:, None]
+        rank = np.linalg.matrix_rank(ratio(first, np.linalg.norm(first, axis=0)), tol=1e-8) if model.m else 0
+        if rank < model.m:
+            raise ValueError(
+                f"rks needs D (or C·B, for inputs with no feed-through) of full column rank, but its rank "
+                f"is {rank} for {model.m} inputs: use a sparse method, such as sbl"
+            )
+
+    def advance(self, window: Window) -> None:
+        least_squares(window)
+
+    def fit(self, window: Window) -> Result:
+        count, converged = least_squares(window)
+        return window.result(converged=converged, iterations=count)
+
+
+def least_squares(window: Window) -> tuple[int, bool]:
+    """Sweep with a flat prior. Return the number of passes, and whether the estimate settled.
+
+    The prior is wide but finite. Centring it on the estimate, again and again, removes its pull.
+    """
+    window.variance = _FLAT * noise(window.model) ** 2
+    window.solve()
+    count, converged = 1, False
+    while count <= _RECENTRINGS and not converged:
+        window.mean = window.u
+        window.solve()
+        count, converged = count + 1, is_settled(window, window.mean, _TOLERANCE)
+    window.sweep()
+    return count, converged

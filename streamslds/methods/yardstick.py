@@ -1,0 +1,85 @@
+"""Sizes that are free of units: the noise on each input, and how loud the inputs are against it."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from streamslds.arrays import Array
+from streamslds.kernel.window import Window, visibility
+from streamslds.model import Model
+
+# Variances in units of the noise's: the least to start from, and the most that the kernel resolves.
+_QUIET, _LOUDEST = 10.0, 1e13
+
+
+@lru_cache(maxsize=64)
+def noise(model: Model) -> Array:
+    """Return the size of a spike on each input that just matches the noise.
+
+    An input that the model's sensors never see has no such size and gets 1, since a sample's own
+    matrices may yet show it.
+    """
+    s = visibility(model)
+    size = 1 / np.sqrt(np.where(s > 0, s, 1.0))
+    size.flags.writeable = False
+    return size
+
+
+@lru_cache(maxsize=64)
+def delay(model: Model) -> int:
+    """Return the most samples that an input takes to reach a sensor, and at least 1."""
+    waiting, longest = (model.B != 0)[:, ~model.D.any(axis=0)], 1
+    for samples in range(1, model.n + 1):
+        arrived = ((model.C != 0) @ waiting).any(axis=0)
+        longest = samples if arrived.any() else longest
+        waiting = (model.A != 0) @ waiting[:, ~arrived]
+    return longest
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Return top / bottom, and 0 where the bottom is 0."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+def set_variance(window: Window, variance: Array) -> None:
+    """Set the prior variances, but no higher than the kernel resolves."""
+    window.variance = np.minimum(variance, _LOUDEST * noise(window.model) ** 2)
+
+
+def open_wide(window: Window, newest: int) -> None:
+    """Raise the newest samples' variances to one level in noise units, as high as their readings ask for.
+
+    One level for all inputs favours none of them. Only those samples are left swept.
+    """
+    unit, level = noise(window.model) ** 2, _QUIET
+    variance, q, s = (plane[-newest:] for plane in (window.variance, window.q, window.s))
+    weights = window.allowed[-newest:] * unit
+    np.maximum(variance, level * unit, out=variance)
+    window.solve()
+    while True:
+        window.sweep(newest)
+        found, expected = float(np.vdot(weights * q, q)), float(np.vdot(weights, s))
+        if not found > 2 * expected > 0 or level == _LOUDEST:
+            return
+        level = min(level * found / expected, _LOUDEST)
+        np.maximum(variance, level * unit, out=variance)
+
+
+def open_newest(window: Window) -> None:
+    """Open every sample whose inputs the newest readings may be the first to show, and sweep."""
+    open_wide(window, 1 + delay(window.model))
+    window.sweep()
+
+
+def is_settled(window: Window, before: Array, tolerance: float) -> bool:
+    """Tell whether û has moved from `before` by less than `tolerance` noise units a sample."""
+    unit = noise(window.model)
+    change, size = np.linalg.norm((window.u - before) / unit), np.linalg.norm(window.u / unit)
+    # Rounding alone moves a very large estimate.
+    return bool(change < tolerance * max(np.sqrt(len(window)), 1e-4 * size))
+
+
+def misfit(window: Window) -> float:
+    """Return the least weighted sum of squared noises that explains the readings, with û as the inputs."""
+    white = window.buffers.path[window.first + 1 : window.stop + 1, : window.model.p]
+    return float(np.vdot(white, white) - np.vdot(window.variance * window.q, window.q))
