@@ -58,7 +58,7 @@ def command(report: str, save: str | None, seed: int) -> None:
     import numpy as np
 
     from streamslds import Monitor
-    from streamslds.files import Row
+    from streamslds.files.log import Row
     from streamslds.files.replay import Replay
     from streamslds.plants import quadruple_tank
     from streamslds.report import Digest, write_report

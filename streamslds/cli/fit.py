@@ -8,7 +8,6 @@ from streamslds.cli.log_options import log_options, reading
 from streamslds.cli.paths import check_outputs
 from streamslds.cli.terminal import note, print_table, progress
 from streamslds.files import LogOptions
-from streamslds.files.columns import Columns
 from streamslds.text import counted, printable, quoted
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--period",
-    type=click.FloatRange(0, min_open=True),
+    type=float,
     metavar="SECONDS",
     help="The sample period.  [default: the usual step of the time column]",
 )
@@ -61,7 +60,9 @@ def command(
         raise click.BadParameter("the model is written to a file", param_hint="--output")
     check_outputs([output], logs)
     names, recordings = _read(logs, options)
+    from streamslds.arrays import positive
     from streamslds.files import training
+    from streamslds.files.columns import Columns
     from streamslds.identification import fit
 
     columns = Columns(names)
@@ -74,7 +75,7 @@ def command(
     if not sensors:
         raise ValueError("no column is left to be a sensor")
 
-    period = period or training.sample_period(recordings)
+    period = training.sample_period(recordings) if period is None else positive("--period", period)
     for recording in recordings:
         if period and (share := training.uneven_share(recording, period)) > 0.2:
             note(

@@ -5,13 +5,16 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamslds.cli.terminal import note
-from streamslds.files import Log, LogOptions, open_log
+from streamslds.files import LogOptions
 from streamslds.files.options import TIME_UNITS
+
+if TYPE_CHECKING:
+    from streamslds.files.log import Log
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ","}
@@ -69,6 +72,8 @@ def log_options(function: Callable[..., None]) -> Callable[..., None]:
 
 def reading(
     path: str, options: LogOptions, names: Sequence[str] | None = None, *, longest_step: float = math.inf
-) -> AbstractContextManager[Log]:
+) -> AbstractContextManager["Log"]:
     """Open a log, with its notes going to standard error."""
+    from streamslds.files.log import open_log
+
     return open_log(path, options, names, note=note, longest_step=longest_step)

@@ -1,7 +1,6 @@
 """`streamslds monitor`."""
 
 import math
-import statistics
 import sys
 from contextlib import ExitStack, nullcontext
 from itertools import pairwise
@@ -16,11 +15,12 @@ from streamslds.cli.log_options import log_options, reading
 from streamslds.cli.paths import check_outputs
 from streamslds.cli.stopping import until_stopped
 from streamslds.cli.terminal import note, progress
-from streamslds.files import Log, LogOptions, Row
+from streamslds.files import LogOptions
 from streamslds.text import counted, event_subject
 
 if TYPE_CHECKING:
     from streamslds.alarms.monitor import Monitor
+    from streamslds.files.log import Log, Row
 
 
 @click.command(short_help="Watch a log or a live feed for attacks.")
@@ -126,12 +126,12 @@ class _Tally:
 
     _COMPARED = 10  # rows whose steps are compared with the model's period
 
-    def __init__(self, log: Log, period: float | None) -> None:
+    def __init__(self, log: "Log", period: float | None) -> None:
         self.samples = self.alarms = 0
         self._log, self._period = log, period
         self._times: list[float] = []
 
-    def check_times(self, rows: list[Row]) -> None:
+    def check_times(self, rows: list["Row"]) -> None:
         where = f"{self._log.label}: line {rows[0].line}"
         if rows[0].restart:
             note(f"{where}: the time jumps, so the monitor starts afresh")
@@ -139,7 +139,7 @@ class _Tally:
             return
         self._times += [row.time for row in rows if row.time is not None]
         if len(self._times) >= self._COMPARED:
-            step = statistics.median(b - a for a, b in pairwise(self._times))
+            step = sorted(b - a for a, b in pairwise(self._times))[len(self._times) // 2 - 1]
             if not 0.8 < step / self._period < 1.25:
                 note(
                     f"{self._log.label}: warning: the rows are {step:g} s apart but the model's period is "

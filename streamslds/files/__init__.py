@@ -1,6 +1,8 @@
-"""Reading plant logs and writing estimates, for the command line."""
+"""Reading plant logs (`log.open_log`) and writing estimates, for the command line.
 
-from streamslds.files.log import Log, Row, open_log
+Only the options load with the package, so that `--help` does not pay for the reader.
+"""
+
 from streamslds.files.options import LogOptions
 
-__all__ = ["Log", "LogOptions", "Row", "open_log"]
+__all__ = ["LogOptions"]

@@ -122,9 +122,9 @@ class Times:
         self._offset = _SERIAL_1970 if unit == "days" and serial else 0.0
 
     def _number(self, text: str) -> float | None:
-        if not is_number(text):
+        if not (text.isdecimal() or is_number(text)):
             return None
-        value = self._numbers.cell(text, self._name)
+        (value,) = self._numbers.row([text], [self._name])
         if not self._offset:
             return value * self._scale if self._scale >= 1 else value / round(1 / self._scale)
         # A spreadsheet's days are cut after some digits, which must not turn 12:00:00 into 11:59:59.99.

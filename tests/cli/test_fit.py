@@ -54,6 +54,7 @@ def test_labels_and_counters_are_left_out_with_a_note(run):
         (["a.csv", "--command", "pump"], "--command 'pump' matches no column. Did you mean 'pump"),
         (["a.csv", "-o", "a.csv"], "already uses that file"),
         (["a.csv", "-o", "no/m.json"], "there is no folder no"),
+        (["a.csv", "--period", "nan"], "--period must be"),
         (["a.csv"], "too few rows"),
     ],
 )

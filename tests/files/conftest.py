@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from streamslds.files import LogOptions, open_log
+from streamslds.files import LogOptions
+from streamslds.files.log import open_log
 
 
 @pytest.fixture

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from streamslds.files import LogOptions, open_log
+from streamslds.files import LogOptions
+from streamslds.files.log import open_log
 
 CLEAN = "time,flow_in,Température\n0,1234.5,-0.25\n1,1240.25,0.5\n2,998.0,1.125\n"
 NAMES = ("flow_in", "Température")
