@@ -1,6 +1,5 @@
 """Deciding which inputs are under attack."""
 
-import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -9,15 +8,21 @@ import numpy as np
 from streamslds.alarms import naming, threshold
 from streamslds.alarms.evidence import BIAS_MEMORIES, MEMORIES, Lane, Tally, load
 from streamslds.alarms.holding import Attack, Gauge, Vigil
+from streamslds.alarms.naming import Hypothesis, Suspect
 from streamslds.arrays import Array
 from streamslds.checkpoint import nest
 from streamslds.kernel.window import Window
-from streamslds.methods.yardstick import noise
 
 # The most inputs in alarm at once. It bounds the work of a sample.
 MAX_NAMED = 12
 # An alarm holds on this much less evidence than raises it.
 _DEADBAND = 1.0
+# A name is sure when its squared evidence leads by this much: a likelihood ratio of about 50.
+_LEAD = 8.0
+# An unsure name waits until the attack is three samples old; if it took `_SLOW` samples to show, `_WAIT` more.
+_SLOW, _WAIT = 6, 30
+# Inputs explain an abnormal residual if they leave at most this part of its evidence.
+_LEFT = 0.2
 
 
 class Change(NamedTuple):
@@ -49,6 +54,7 @@ class Detector:
         # If every sensor has an input of its own, some input explains any residual.
         self._complete = (model.D[:, np.count_nonzero(model.D, axis=0) == 1] != 0).any(axis=1).all()
         self._most = min(MAX_NAMED, model.p)
+        self._waited = 0  # samples for which naming has been put off
         window.track("flat")
 
     def examine(self) -> list[Change]:
@@ -60,9 +66,14 @@ class Detector:
         if self.attacks:
             peak = self._follow_attacks()
             changes += self._clear_lapsed()
+        if changes and not self.attacks:
+            peak = 0.0
+        due = peak > self.threshold or self._waited > 0
         if self.unexplained is not None:
-            changes += self._follow_unexplained(self.unexplained)
-        if peak > self.threshold:
+            # Old evidence lingers in the slow tests: look for a cause only while the trouble goes on.
+            due, ended = self._follow_unexplained(self.unexplained)
+            changes += ended
+        if due:
             changes += self._investigate()
         return changes
 
@@ -78,7 +89,7 @@ class Detector:
         return Change("cleared", j, 0, self._size(j, attack.gauge), attack.fresh.evidence)
 
     def state(self) -> dict[str, Array]:
-        numbers = [self.score, self.unexplained is not None, *self.attacks]
+        numbers = [self.score, self._waited, self.unexplained is not None, *self.attacks]
         state = {"numbers": np.array(numbers, dtype=float)}
         for name, (lane, tally) in {"plain": self._plain, "explained": self._explained}.items():
             if name == "plain" or self.attacks:
@@ -88,7 +99,8 @@ class Detector:
         return state | (nest("unexplained", self.unexplained.state()) if self.unexplained else {})
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self.score, unexplained, *attacked = state["numbers"].tolist()
+        self.score, waited, unexplained, *attacked = state["numbers"].tolist()
+        self._waited = int(waited)
         for j in attacked:
             if j not in range(self._window.model.m):
                 raise ValueError(f"there is no input {j}")
@@ -102,7 +114,7 @@ class Detector:
         window, (lane, tally) = self._window, self._explained
         model, row, flat = window.model, window.stop - 1, window.track("flat")[-1]
         for j, attack in self.attacks.items():
-            attack.flat[...] = flat[j] = max(float(attack.flat), naming.flat_prior(self._plain[0], j, model))
+            attack.flat[...] = flat[j] = max(float(attack.flat), naming.covering(self._plain[0], j, model))
         lane.follow(window, row, flat)
         present = ~np.isnan(window.samples[-1, : model.p])
         for j, attack in self.attacks.items():
@@ -122,67 +134,93 @@ class Detector:
         lapsed = [j for j, attack in self.attacks.items() if attack.fresh.lapsed or attack.plain.lapsed]
         return [self.clear(j) for j in lapsed]
 
-    def _follow_unexplained(self, vigil: Vigil) -> list[Change]:
+    def _follow_unexplained(self, vigil: Vigil) -> tuple[bool, list[Change]]:
+        """Return whether the residual has just proved abnormal again, and its alarm's end if it has lapsed."""
         lane, tally = self._explained
-        if lane.seen[1, -1]:
-            vigil.watch(lane)
+        proved = bool(lane.seen[1, -1]) and vigil.watch(lane)
         if not vigil.lapsed:
-            return []
+            return proved, []
         self.unexplained = None
         tally.restart()
-        return [Change("cleared", None, 0, None, vigil.evidence)]
+        return False, [Change("cleared", None, 0, None, vigil.evidence)]
 
     def _investigate(self) -> list[Change]:
-        """Name inputs, the strongest first and with the earlier ones explained away, while evidence is left."""
-        window, (lane, tally) = self._window, self._explained
-        flat, residual = window.track("flat"), tally.z[:, -1].copy()
-        suspects: list[naming.Suspect] = []
-        while len(self.attacks) + len(suspects) < self._most:
-            taken = [*self.attacks, *(suspect.input for suspect in suspects)]
-            suspect = naming.strongest(lane, tally, taken, window.model, noise(window.model) ** 2)
-            abnormal = tally.z[:, -1].max() > self.threshold
-            if not suspect or suspect.evidence <= (
-                self.threshold if not abnormal else 0.0 if self._complete else self._hold
-            ):
-                break
-            suspects.append(suspect)
-            lane, tally = naming.replay(window, naming.with_suspects(flat, suspects), self._scales)
-        if not self._complete and tally.z[:, -1].max() > max(self._hold, residual.max() / 2):
-            suspects = []  # Most of the residual is left, so they only picked up part of something else.
+        """Name the inputs that explain the evidence, or say that none does."""
+        known = Hypothesis(self._window, self._window.track("flat").copy(), self._scales)
+        suspects, waited, self._waited = self._choose(known), self._waited, 0
+        if len(suspects) == 1 and self._is_close(known, suspects[0], waited):
+            self._waited = waited + 1
+            return []
+        if suspects and not self._complete:
+            before, after = (h.tests[1].z[:, -1].max() for h in (known, known.granting(suspects)))
+            if after > max(self._hold, _LEFT * before):
+                suspects = []  # They only picked up part of something else.
 
-        changes = self._raise(self._needed(suspects)) if suspects else []
+        changes = self._raise(known, self._needed(known, suspects)) if suspects else []
         residual = self._explained[1].z[:, -1]
-        if self.unexplained is None and residual.max() > self.threshold:
-            evidence, duration = float(residual.max()), self._lasted(residual)
+        if self.unexplained is None and (evidence := float(residual.max())) > self.threshold:
+            duration = round(1 / (1 - MEMORIES[int(np.argmax(residual > 0.9 * evidence))]))
             self.unexplained = Vigil(self._scales, -1, self._hold, self._pace(duration, evidence), evidence)
             changes.append(Change("raised", None, duration, None, evidence))
         return changes
 
-    def _needed(self, suspects: list[naming.Suspect]) -> list[naming.Suspect]:
-        """Drop each suspect that the later ones have cleared of blame."""
-        flat, kept = self._window.track("flat"), list(suspects)
+    def _choose(self, known: Hypothesis) -> list[Suspect]:
+        """Take the strongest input, explain it away, and go on while some test is over the threshold."""
+        suspects: list[Suspect] = []
+        trial, tally = known, self._explained[1]
+        while len(self.attacks) + len(suspects) < self._most:
+            ranked = self._rank(trial, tally, [suspect.input for suspect in suspects])
+            abnormal = tally.z[:, -1].max() > self.threshold
+            if not ranked or ranked[0].evidence <= (0.0 if abnormal and self._complete else self._hold):
+                break
+            suspects.append(ranked[0])
+            trial = known.granting(suspects)
+            tally = trial.tests[1]
+            if tally.z.max() <= self.threshold:
+                break
+        return suspects
+
+    def _rank(self, trial: Hypothesis, tally: Tally, taken: list[int]) -> list[Suspect]:
+        """Examine the input with the most evidence against it and its close rivals; the strongest comes first."""
+        evidence = trial.evidence(tally)
+        evidence[[*self.attacks, *taken]] = 0.0
+        close = [int(j) for j in np.argsort(-evidence)[:3] if evidence[j] > 0.75 * evidence.max()]
+        return sorted((trial.examine(j, tally) for j in close), key=lambda suspect: -suspect.evidence)
+
+    def _is_close(self, known: Hypothesis, suspect: Suspect, waited: int) -> bool:
+        """Tell whether a rival explains a modest attack nearly as well, so that a short wait is worth it."""
+        sudden = suspect.duration - waited < _SLOW
+        if suspect.evidence > 2 * self.threshold or (
+            suspect.duration >= 3 or waited >= 2 if sudden else waited >= _WAIT
+        ):
+            return False
+        rivals = self._rank(known, self._explained[1], [suspect.input])
+        return bool(rivals) and suspect.evidence**2 - rivals[0].evidence ** 2 < _LEAD
+
+    def _needed(self, known: Hypothesis, suspects: list[Suspect]) -> list[Suspect]:
+        """Drop each suspect that the later ones clear of blame, and measure the rest beside each other."""
+        kept = list(suspects)
         for suspect in suspects[:-1]:
-            others = [other for other in kept if other is not suspect]
-            _, tally = naming.replay(
-                self._window, naming.with_suspects(flat, others), self._scales, suspect.input
-            )
-            if tally.z[:, 0].max() < min(self._hold, suspect.evidence / 2):
-                kept = others
+            trial = known.granting([other for other in kept if other is not suspect])
+            again, at = trial.examine(suspect.input, trial.tests[1]), kept.index(suspect)
+            if again.evidence > self._hold:
+                kept[at] = again
+            elif again.evidence < suspect.evidence / 2:
+                del kept[at]
         return kept
 
-    def _raise(self, suspects: list[naming.Suspect]) -> list[Change]:
-        window, changes = self._window, []
-        before, after = window.track("flat").copy(), naming.with_suspects(window.track("flat"), suspects)
-        window.track("flat")[:] = after
-        self._explained = naming.replay(window, after, self._scales)
-        for j, attack in self.attacks.items():
+    def _raise(self, known: Hypothesis, suspects: list[Suspect]) -> list[Change]:
+        accepted, changes = known.granting(suspects), []
+        self._window.track("flat")[:] = accepted.flat
+        self._explained = accepted.tests
+        for attack in self.attacks.values():
             attack.probe.move_to(self._explained[0].prediction)
         for suspect in suspects:
-            j, others = suspect.input, [other for other in suspects if other is not suspect]
-            duration, gauge = naming.describe(window, naming.with_suspects(before, others), suspect)
-            pace = self._pace(duration, suspect.evidence)
-            self.attacks[j] = self._attack(j, suspect.flat, pace, suspect.evidence, gauge)
-            changes.append(Change("raised", j, duration, self._size(j, gauge), suspect.evidence))
+            j, pace = suspect.input, self._pace(suspect.duration, suspect.evidence)
+            self.attacks[j] = self._attack(j, suspect.flat, pace, suspect.evidence, suspect.gauge)
+            changes.append(
+                Change("raised", j, suspect.duration, self._size(j, suspect.gauge), suspect.evidence)
+            )
         return changes
 
     def _attack(self, j: int, flat: float, pace: float, evidence: float, gauge: Gauge) -> Attack:
@@ -193,9 +231,6 @@ class Detector:
     def _pace(self, duration: int, evidence: float) -> float:
         """Return how many samples a proof should take, for evidence that took `duration` to gather."""
         return duration * (self.threshold / max(evidence, self.threshold)) ** 2
-
-    def _lasted(self, z: Array) -> int:
-        return math.ceil(1 / (1 - MEMORIES[int(np.argmax(z))]) - 0.5)
 
     def _size(self, j: int, gauge: Gauge) -> float:
         return gauge.size(int(naming.delays(self._window.model)[j]), BIAS_MEMORIES[0])

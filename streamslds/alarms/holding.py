@@ -69,12 +69,18 @@ class Gauge:
         self._sums[0] += self._sums[1]
         self._sums[1] = 0.0
 
+    @property
+    def significance(self) -> float:
+        """The mean, in its own standard deviations."""
+        score, information, *_ = self._sums[0]
+        return abs(score) / math.sqrt(information) if information > 0 else 0.0
+
     def size(self, delay: int, spike_memory: float) -> float:
         """Return the attack's mean; or its root mean square, if it is noise more than a bias."""
         score, information, excess, sharpness = self._sums[0]
         if not information > 0:
             return 0.0
-        if excess > 2 * (score / math.sqrt(information)) ** 2 and sharpness > 0:
+        if excess > 2 * self.significance**2 and sharpness > 0:
             # Each sample of delay has put one factor of the memory into the spike's signature.
             return math.sqrt(excess / sharpness) * spike_memory**delay
         return float(score / information)

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from streamslds.alarms.evidence import BIAS_MEMORIES, BIAS_TESTS, MEMORIES, Lane, Tally
+from streamslds.alarms.evidence import BIAS_MEMORIES, BIAS_TESTS, MEMORIES, TESTS, Lane, Tally
 from streamslds.alarms.holding import Gauge
 from streamslds.arrays import Array
 from streamslds.kernel.window import Window
+from streamslds.methods.yardstick import noise, ratio
 from streamslds.model import Model
 
 # A flat prior's variance: at least this many times the noise's, and this many times the attack's square.
@@ -18,87 +19,106 @@ _FLAT, _ROOM = 1e10, 1e4
 
 @dataclass(frozen=True)
 class Suspect:
-    """An input with the evidence against it, the memory of the test that gave it, and its flat prior."""
+    """An input, the evidence against it, for how many samples, its size so far, and its flat prior."""
 
     input: int
     evidence: float
-    memory: float
+    duration: int
+    gauge: Gauge
     flat: float
 
 
-def replay(window: Window, flat: Array, scales: Array, only: int | None = None) -> tuple[Lane, Tally]:
-    """Run the tests over the window, from the smoother's prior, with the variances `flat` of each sample."""
-    lane, tally = Lane(window, window.prior, only), Tally(scales if only is None else scales[:, [only, -1]])
-    for k, gamma in enumerate(flat):
-        lane.follow(window, window.first + k, gamma)
-        tally.add(lane)
-    return lane, tally
+class Hypothesis:
+    """The window as it looks with some inputs explained away, by the variances `flat` of each sample."""
+
+    def __init__(self, window: Window, flat: Array, scales: Array) -> None:
+        self.window, self.flat, self._scales = window, flat, scales
+
+    def granting(self, suspects: list[Suspect]) -> "Hypothesis":
+        """Return the hypothesis that these inputs, too, are attacked throughout the window."""
+        flat = self.flat.copy()
+        for suspect in suspects:
+            flat[:, suspect.input] = np.maximum(flat[:, suspect.input], suspect.flat)
+        return Hypothesis(self.window, flat, self._scales)
+
+    @cached_property
+    def tests(self) -> tuple[Lane, Tally]:
+        """The running tests, replayed from the smoother's prior."""
+        lane, tally = Lane(self.window, self.window.prior), Tally(self._scales)
+        for k, gamma in enumerate(self.flat):
+            lane.follow(self.window, self.window.first + k, gamma)
+            tally.add(lane)
+        return lane, tally
+
+    @cached_property
+    def _smoothed(self) -> tuple[Array, Array]:
+        """Every input's q and s at every sample, newest first."""
+        trial = self.window.copy()
+        trial.allowed, trial.mean, trial.variance = 1.0, 0.0, self.flat
+        trial.sweep()
+        return trial.q[::-1], trial.s[::-1]
+
+    def evidence(self, tally: Tally) -> Array:
+        """Return the evidence against each input: that of `tally`, or of the smoothing pass if stronger.
+
+        The pass adds what later samples say of an earlier input, which the running tests see only in part.
+        """
+        power, counts = self._power(), np.arange(1, len(self.flat) + 1)[:, None]
+        mean = np.maximum(np.cumsum(power, axis=0) / counts, 1)
+        smoothed = np.maximum(power, counts * (mean - 1 - np.log(mean))).max(axis=0)
+        return np.maximum(
+            tally.z[:, :-1].max(axis=0), np.sqrt(smoothed) / self._scales[:TESTS, :-1].max(axis=0)
+        )
+
+    def examine(self, j: int, tally: Tally) -> Suspect:
+        """Fit a spike, a step and added noise to input j, and describe the attack by the best of them."""
+        window, (q, s) = self.window, self._smoothed
+        lane, starts, z = Lane(window, window.prior, j), [], np.zeros((len(q), BIAS_TESTS))
+        for k, gamma in enumerate(self.flat):
+            starts.append((lane.prediction[0].copy(), lane.prediction[1].copy()))
+            lane.follow(window, window.first + k, gamma)
+            z[-1 - k] = ratio(lane.seen[0, :-1], np.sqrt(lane.seen[1, :-1]))
+
+        # The innovations place the start of a step to within a sample or so; then the fit is exact.
+        guess = int(np.argmax((np.cumsum(z, axis=0) ** 2).max(axis=1) / np.arange(1, len(z) + 1))) + 1
+        nearby = range(max(guess - 1, 1), min(guess + int(delays(window.model)[j]) + 1, len(z)) + 1)
+        steps = {duration: self._gauge(j, starts[-duration], duration) for duration in nearby}
+        duration = max(steps, key=lambda length: steps[length].significance)
+        found, power = steps[duration].significance, self._power()[:, j]
+        loudness = max(power[: np.argmax(power) + 1].mean(), 1.0)
+        as_noise = np.cumsum(power * (1 - 1 / loudness) - math.log(loudness))
+        if as_noise.max() > found**2:
+            duration, found = int(np.argmax(as_noise)) + 1, math.sqrt(as_noise.max())
+        gauge = steps.get(duration) or self._gauge(j, starts[-duration], duration)
+
+        test, evidence = int(np.argmax(tally.z[:, j])), float(self.evidence(tally)[j])
+        if found < tally.z[test, j] * self._scales[test, j] - 1:
+            # The window holds only part of the evidence: the test's memory is the best guess.
+            duration = max(duration, round(1 / (1 - MEMORIES[test])))
+        evidence = max(evidence, found / self._scales[:TESTS, j].max())
+        seen = s[:, j] >= 1e-6 * s[:, j].max()
+        largest = min(np.abs(ratio(q[:, j], s[:, j]))[seen].max(), 1e120)
+        unit = 1 / s[:, j].max() if s[:, j].any() else noise(window.model)[j] ** 2
+        return Suspect(j, evidence, duration, gauge, max(_FLAT * unit, _ROOM * largest**2))
+
+    def _power(self) -> Array:
+        q, s = self._smoothed
+        return ratio(q, np.sqrt(s)) ** 2 / self._scales[TESTS, :-1]
+
+    def _gauge(self, j: int, start: tuple[Array, Array], duration: int) -> Gauge:
+        lane, gauge = Lane(self.window, start, j), Gauge()
+        for back in range(duration, 0, -1):
+            lane.follow(self.window, self.window.stop - back, self.flat[-back])
+            gauge.add(lane)
+        gauge.confirm()
+        return gauge
 
 
-def with_suspects(flat: Array, suspects: list[Suspect]) -> Array:
-    """Return the variances `flat` with the suspects explained away at every sample."""
-    flat = flat.copy()
-    for suspect in suspects:
-        flat[:, suspect.input] = np.maximum(flat[:, suspect.input], suspect.flat)
-    return flat
-
-
-def flat_prior(lane: Lane, j: int, model: Model) -> float:
+def covering(lane: Lane, j: int, model: Model) -> float:
     """Return a variance that covers the spike which the lane's latest sample suggests on input j."""
     score, variance = lane.seen[:, j]
-    if not variance > 1e-290:
-        return 0.0
-    delay = BIAS_MEMORIES[0] ** delays(model)[j]
-    return min(max(math.sqrt(_FLAT / variance), math.sqrt(_ROOM) * abs(score) / variance) * delay, 1e120) ** 2
-
-
-def describe(window: Window, flat: Array, suspect: Suspect) -> tuple[int, Gauge]:
-    """Return for how many samples an attack has lasted, and its size so far; `flat` has the other attacks."""
-    j, lane = suspect.input, Lane(window, window.prior, suspect.input)
-    starts, z = [], np.zeros((len(flat), BIAS_TESTS))
-    for k, gamma in enumerate(flat):
-        starts.append((lane.prediction[0].copy(), lane.prediction[1].copy()))
-        lane.follow(window, window.first + k, gamma)
-        np.divide(lane.seen[0, :-1], np.sqrt(lane.seen[1, :-1]), out=z[-1 - k], where=lane.seen[1, :-1] > 0)
-    # Twice the log-likelihood ratio of a change of mean, or of variance, that began so many samples ago.
-    counts = np.arange(1, len(z) + 1)
-    power = np.maximum(np.cumsum(z[:, 0] ** 2) / counts, 1)
-    mean_change = (np.cumsum(z, axis=0) ** 2).max(axis=1) / counts
-    variance_change = counts * (power - 1 - np.log(power))
-    # The second never falls by much as the start moves back, so each sample of it must earn its place.
-    ratio = mean_change if mean_change.max() >= variance_change.max() else variance_change
-    seen_for = (
-        int(np.argmax(ratio if ratio is mean_change else _noise_onset(z[:, 0], power[np.argmax(ratio)]))) + 1
-    )
-    duration = seen_for + int(delays(window.model)[j])
-
-    first = max(len(flat) - duration, 0)
-    lane, gauge = Lane(window, starts[first], j), Gauge()
-    for k in range(first, len(flat)):
-        lane.follow(window, window.first + k, flat[k])
-        gauge.add(lane)
-    gauge.confirm()
-    if math.sqrt(ratio.max()) < suspect.evidence - 1:
-        # The window holds only part of the evidence: the test's memory is the best guess.
-        duration = max(duration, round(1 / (1 - suspect.memory)))
-    return duration, gauge
-
-
-def _noise_onset(z: Array, power: float) -> Array:
-    """Return the log-likelihood of each start, newest first, for added noise of a known power."""
-    return np.cumsum(z**2 * (1 - 1 / power) - math.log(power))
-
-
-def strongest(lane: Lane, tally: Tally, taken: list[int], model: Model, flat_floor: Array) -> Suspect | None:
-    """Return the input, other than those taken, with the most evidence against it."""
-    z = tally.z[:, :-1].copy()
-    z[:, taken] = 0
-    if not z.any():
-        return None
-    test, j = (int(i) for i in np.unravel_index(np.argmax(z), z.shape))
-    return Suspect(
-        j, float(z[test, j]), MEMORIES[test], max(flat_prior(lane, j, model), _FLAT * flat_floor[j])
-    )
+    size = abs(score) / variance * BIAS_MEMORIES[0] ** delays(model)[j] if variance > 1e-290 else 0.0
+    return _ROOM * min(size, 1e120) ** 2
 
 
 @lru_cache(maxsize=64)

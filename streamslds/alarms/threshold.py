@@ -12,7 +12,9 @@ from streamslds.model import Model
 
 # Tests of neighbouring memories often cross together, and then raise one alarm. This is the share of
 # crossings counted: in simulation it leaves the rate of alarms a little below the one asked for.
-_SHARE = 0.9
+_SHARE = 0.8
+# A noise test crosses this much less often than a one-sided normal test of the same memory.
+_NOISE_SHARE = 0.3
 
 
 def scales(model: Model) -> Array:
@@ -38,7 +40,8 @@ def threshold(model: Model, rate: float) -> float:
     for _ in range(2):
         distinct = [_distinct(signature, level) for signature in signatures(model)]
         # Bias tests are two-sided. The residual as a whole has the noise tests and one for spikes.
-        counts = [2 * count for count in distinct] + [distinct[0] + 1] * len(NOISE_MEMORIES) + [1]
+        counts = [2 * count for count in distinct]
+        counts += [_NOISE_SHARE * (distinct[0] + 1)] * len(NOISE_MEMORIES) + [_NOISE_SHARE]
         tests = list(zip(counts, (*MEMORIES, BIAS_MEMORIES[0]), strict=True))
         low, high = 1.0, 10.0
         for _ in range(50):

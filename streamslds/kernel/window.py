@@ -1,5 +1,6 @@
 """A run of samples, the Gaussian prior on their inputs, and the posterior from the last pass."""
 
+import copy
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -85,6 +86,12 @@ class Window:
 
     def __len__(self) -> int:
         return self.stop - self.first
+
+    def copy(self) -> "Window":
+        """Return a window with the same samples, for trying another prior. It shares tracks and memory."""
+        twin = copy.copy(self)
+        twin.buffers = passes.Buffers(*(array.copy() for array in self.buffers))
+        return twin
 
     def restart(self, x: Array, U: Array) -> None:
         """Drop every sample, and take N(x, UᵀU) as the prior of the next one's state."""

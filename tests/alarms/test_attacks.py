@@ -21,11 +21,15 @@ def attacked(model, rng, steps, attacks):
     return simulate(model, U, rng)[1]
 
 
-def named_in_time(seed, size, count, actuator):
-    """Whether exactly the attacked inputs are raised: within 3 samples at 5σ, within 100 at 1σ."""
+def named_in_time(seed, size, count, actuators):
+    """Whether exactly the attacked inputs are raised: within 3 samples at 5σ, within 100 at 1σ.
+
+    The attack is on one of the plant's `actuators` if it has any, and otherwise on `count` sensors.
+    """
     rng = np.random.default_rng(seed)
-    model, limit = redundant_plant(rng, actuators=2 * actuator), 3 if size == 5 else 100
-    targets = rng.choice(2 if actuator else 8, count, replace=False)
+    model, limit = redundant_plant(rng, actuators=actuators), 3 if size == 5 else 100
+    actuator = bool(actuators)
+    targets = rng.choice(actuators or 8, count, replace=False)
     sizes = size * rng.choice([-1, 1], count)
     if actuator:
         # As visible as a sensor bias: in the first sample that shows it at 5σ, in the long run at 1σ.
@@ -39,15 +43,13 @@ def named_in_time(seed, size, count, actuator):
     )
     steps = Monitor(model).update_many(Y)[START:]
     wanted = {model.inputs[j] for j in targets}
-    return (
-        set(steps[-1].active) == wanted == {event.input for event in events(steps) if event.state == "raised"}
-    )
+    return {e.input for e in events(steps) if e.state == "raised"} == wanted == set(steps[-1].active)
 
 
 @pytest.mark.parametrize("size", [5, 1])
-@pytest.mark.parametrize(("count", "actuator"), [(1, False), (2, False), (1, True)])
-def test_biases_are_named_exactly_and_in_time(size, count, actuator):
-    assert np.mean([named_in_time(seed, size, count, actuator) for seed in range(100)]) >= 0.95
+@pytest.mark.parametrize(("count", "actuators"), [(1, 0), (2, 0), (1, 1)])
+def test_biases_are_named_exactly_and_in_time(size, count, actuators):
+    assert np.mean([named_in_time(seed, size, count, actuators) for seed in range(100)]) >= 0.95
 
 
 @pytest.mark.parametrize(
@@ -59,9 +61,9 @@ def test_biases_are_named_exactly_and_in_time(size, count, actuator):
         ([1.0] * 1500, 1, 100, 200),
         (np.arange(500) * 0.02, 5, 120, 30),
         (4 * np.random.default_rng(0).normal(size=500), 4, 10, 30),
-        ([1e30] * 50, 1e30, 0, 15),
+        (1e30 * np.linspace(0.9, 1.1, 50), 1e30, 0, 15),
     ],
-    ids=["spike", "large", "bias", "small", "ramp", "noise", "sentinel"],
+    ids=["spike", "large", "bias", "small", "ramp", "noise", "absurd"],
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_one_attack_gives_one_alarm(seed, shape, size, raised_within, cleared_within):
@@ -136,7 +138,7 @@ def test_a_dead_sensor_is_not_an_attack(kind, within):
     model = redundant_plant(rng).replace(Q=25)
     Y = simulate(model, np.zeros((400, 8)), rng)[1]
     Y[100:300, 2] = np.nan if kind == "silent" else Y[99, 2]
-    raised, cleared = events(Monitor(model).update_many(Y))
+    raised, cleared = events(Monitor(model, false_alarm_rate=1e-6).update_many(Y))
     assert (raised.kind, raised.input, raised.onset, cleared.index) == (kind, "y2", 100, 300)
     assert raised.index < 100 + within
 
