@@ -63,16 +63,12 @@ class Hypothesis:
 
         The pass adds what later samples say of an earlier input, which the running tests see only in part.
         """
-        power, counts = self._power(), np.arange(1, len(self.flat) + 1)[:, None]
-        mean = np.maximum(np.cumsum(power, axis=0) / counts, 1)
-        smoothed = np.maximum(power, counts * (mean - 1 - np.log(mean))).max(axis=0)
-        return np.maximum(
-            tally.z[:, :-1].max(axis=0), np.sqrt(smoothed) / self._scales[:TESTS, :-1].max(axis=0)
-        )
+        spike = np.sqrt(self._power().max(axis=0)) / self._scales[0, :-1]
+        return np.maximum(tally.z[:, :-1].max(axis=0), spike)
 
     def examine(self, j: int, tally: Tally) -> Suspect:
         """Fit a spike, a step and added noise to input j, and describe the attack by the best of them."""
-        window, (q, s) = self.window, self._smoothed
+        window, (q, s), delay = self.window, self._smoothed, int(delays(self.window.model)[j])
         lane, starts, z = Lane(window, window.prior, j), [], np.zeros((len(q), BIAS_TESTS))
         for k, gamma in enumerate(self.flat):
             starts.append((lane.prediction[0].copy(), lane.prediction[1].copy()))
@@ -81,18 +77,21 @@ class Hypothesis:
 
         # The innovations place the start of a step to within a sample or so; then the fit is exact.
         guess = int(np.argmax((np.cumsum(z, axis=0) ** 2).max(axis=1) / np.arange(1, len(z) + 1))) + 1
-        nearby = range(max(guess - 1, 1), min(guess + int(delays(window.model)[j]) + 1, len(z)) + 1)
+        nearby = range(max(guess - 1, 1), min(guess + delay + 1, len(z)) + 1)
         steps = {duration: self._gauge(j, starts[-duration], duration) for duration in nearby}
         duration = max(steps, key=lambda length: steps[length].significance)
-        found, power = steps[duration].significance, self._power()[:, j]
-        loudness = max(power[: np.argmax(power) + 1].mean(), 1.0)
-        as_noise = np.cumsum(power * (1 - 1 / loudness) - math.log(loudness))
-        if as_noise.max() > found**2:
-            duration, found = int(np.argmax(as_noise)) + 1, math.sqrt(as_noise.max())
+        spikes, squares = self._power()[:, j], z[:, 0] ** 2 / self._scales[TESTS, j]
+        loudness = max(squares[: np.argmax(squares) + 1].mean(), 1.0)
+        as_noise = np.cumsum(squares * (1 - 1 / loudness) - math.log(loudness)).clip(0)
+        found, duration = max(
+            (steps[duration].significance, duration),
+            (math.sqrt(spikes.max()), int(np.argmax(spikes)) + 1),
+            (math.sqrt(as_noise.max()), min(int(np.argmax(as_noise)) + 1 + delay, len(z))),
+        )
         gauge = steps.get(duration) or self._gauge(j, starts[-duration], duration)
 
         test, evidence = int(np.argmax(tally.z[:, j])), float(self.evidence(tally)[j])
-        if found < tally.z[test, j] * self._scales[test, j] - 1:
+        if found < 0.8 * tally.z[test, j] * self._scales[test, j]:
             # The window holds only part of the evidence: the test's memory is the best guess.
             duration = max(duration, round(1 / (1 - MEMORIES[test])))
         evidence = max(evidence, found / self._scales[:TESTS, j].max())
@@ -103,7 +102,7 @@ class Hypothesis:
 
     def _power(self) -> Array:
         q, s = self._smoothed
-        return ratio(q, np.sqrt(s)) ** 2 / self._scales[TESTS, :-1]
+        return ratio(q, np.sqrt(s)) ** 2
 
     def _gauge(self, j: int, start: tuple[Array, Array], duration: int) -> Gauge:
         lane, gauge = Lane(self.window, start, j), Gauge()
