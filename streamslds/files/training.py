@@ -103,5 +103,8 @@ def _period(times: Array) -> float:
 
 
 def _counts(column: Array) -> bool:
+    """Tell whether a column always rises, and but for gaps by one step."""
     steps = np.diff(column)
-    return len(steps) > 1 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+    if len(steps) < 2 or not (steps > 0).all():
+        return False
+    return bool(np.isclose(steps, np.median(steps), rtol=1e-6, atol=0).mean() >= 0.8)

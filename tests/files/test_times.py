@@ -154,6 +154,12 @@ def test_logs_must_share_a_period():
         )
 
 
+def test_a_clock_under_an_unknown_name_is_no_sensor():
+    clock, totaliser = np.delete(np.arange(20.0), 7), np.arange(19.0) ** 1.5
+    recording = Recording("log", np.column_stack([clock, totaliser]), None)
+    assert list(not_readings([recording], ["tijd", "volume"], keep=())) == ["tijd"]
+
+
 def test_labels_and_counters_are_told_from_readings():
     columns = {
         "ATT_FLAG": [0, 0, 0, 0],
