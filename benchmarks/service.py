@@ -138,7 +138,7 @@ class Driver:
             topic, body, now = self.outlet.recv(), self.outlet.recv(), time.perf_counter()
             if topic.startswith(b"filtered/") or not self.is_service:
                 message = msgpack.unpackb(body)
-                rows = sum(row[0] >= first for row in message["rows"]) if self.is_service else 1
+                rows = sum(index >= first for index in message["index"]) if self.is_service else 1
                 delays += [now - sent[message["stream"]].popleft() for _ in range(rows)]
         sender.join()
         if self.is_service:

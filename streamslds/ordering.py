@@ -93,13 +93,14 @@ class Ordering:
         if session is not None and seq is not None:
             known = self._sessions.get(session)
             if known is None:
-                self._open(session)
+                self._open_session()
             elif (step := seq - known[0]) <= 0:
                 if known[1] is None or not 0 < seq - known[1] <= TRUST or step >= -TRUST:
                     self.counters.duplicates += 1
                     return
                 self.counters.wild += 1
                 step = 1
+            self._sessions.pop(session, None)  # the one longest silent is the first to be forgotten
             self._sessions[session] = (seq, known[0] if known and step and step > TRUST else None)
             seq = None
         elif seq is not None and self.seq is not None and seq != self.seq + 1:
@@ -133,7 +134,7 @@ class Ordering:
         self._recent.extend(state["_recent"])
         self._landmarks = list(self._landmarks)
 
-    def _open(self, session: str) -> None:
+    def _open_session(self) -> None:
         self.counters.restarts += self.counters.samples > 0
         if len(self._sessions) == SESSIONS:
             del self._sessions[next(iter(self._sessions))]

@@ -1,6 +1,7 @@
 """streamslds feed"""
 
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -46,6 +47,7 @@ def command(
     LOG is a CSV or JSON-lines file, or - for standard input. Columns are matched by name to the
     stream's model. The command ends when every sample is durable.
     """
+    from streamslds.files.log import open_log
     from streamslds.service import Producer
 
     with Producer(
@@ -54,23 +56,22 @@ def command(
         about = producer.describe(stream, timeout=timeout)
         name, p = about["stream"], len(about["sensors"])
         before = producer.status(timeout=timeout)["streams"][name]["counters"]
-        with reading(path, options, about["sensors"] + about["commands"]) as log, progress(path) as show:
-            one_by_one = log.live or rate is not None
+        names = about["sensors"] + about["commands"]
+        with reading(path, options, names) as log, progress(path) as show:
+            if not (log.live or path == "-" or options.skip_bad_rows):
+                # What is sent cannot be taken back, so a bad row must be found before the first is sent.
+                with open_log(path, options, names) as rehearsal:
+                    deque(rehearsal, maxlen=0)
             rows = _paced(log, rate) if rate else iter(log)
-            try:
-                while chunk := list(islice(rows, 1 if one_by_one else _CHUNK)):
-                    producer.send_many(
-                        [row.values[:p] for row in chunk],
-                        times=[row.time for row in chunk],
-                        commands=[row.values[p:] for row in chunk] if about["commands"] else None,
-                    )
-                    if log.live or (rate and rate <= 100):
-                        producer.flush()  # nothing is resent while we wait for the next row
-                    show(log.progress())
-            except ValueError:
-                producer.flush()
-                note(f"stopped after {producer.acknowledged:,} samples")
-                raise
+            while chunk := list(islice(rows, 1 if log.live or rate else _CHUNK)):
+                producer.send_many(
+                    [row.values[:p] for row in chunk],
+                    times=[row.time for row in chunk],
+                    commands=[row.values[p:] for row in chunk] if about["commands"] else None,
+                )
+                if log.live or (rate and rate <= 100):
+                    producer.flush()  # nothing is resent while we wait for the next row
+                show(log.progress())
         producer.flush()
         after = producer.status(timeout=timeout)["streams"][name]["counters"]
     changes = [

@@ -12,6 +12,7 @@ from streamslds.service import security, wire
 from streamslds.text import quoted
 
 MAX_STREAMS = 10_000
+MAX_FEEDS = 200  # addresses; each takes four of the usual 1,024 file descriptors
 MAX_NAME = 128  # characters
 
 # What each setting holds. A number must be above zero; a path counts from the configuration's folder.
@@ -153,7 +154,7 @@ def _stream(settings: dict[str, Any], models: dict[Path, Model]) -> StreamConfig
 
 def _service(path: Path, streams: dict[str, StreamConfig], settings: dict[str, Any]) -> Config:
     settings.setdefault("store", path.with_suffix(".sqlite"))
-    settings.setdefault("checkpoint_every", max(50_000, 250 * len(streams)))
+    settings.setdefault("checkpoint_every", max(50_000, 500 * len(streams)))
     listen = settings.setdefault("listen", wire.ADDRESS)
     if (parts := security.split(listen)) is None:
         settings.setdefault("publish", f"{listen}.pub")
@@ -161,6 +162,10 @@ def _service(path: Path, streams: dict[str, StreamConfig], settings: dict[str, A
         host, port = parts
         settings.setdefault("publish", f"tcp://{host}:{'*' if port in ('*', '0') else int(port) + 1}")
     config = Config(streams=streams, **settings)
+    if not 0.01 <= config.heartbeat <= 3600:
+        raise ValueError(f"heartbeat must be between 0.01 and 3600 seconds, not {config.heartbeat:g}")
+    if len({stream.feed for stream in streams.values() if stream.feed}) > MAX_FEEDS:
+        raise ValueError(f"a service reads at most {MAX_FEEDS} feeds; streams can share one by topic")
     _check_closed(config)
     return config
 

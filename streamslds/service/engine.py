@@ -20,7 +20,7 @@ from streamslds.stream import Counters, Progress, Sample, Stream
 from streamslds.text import listed, quoted
 
 # Besides checkpoint_every, these bound the journal, and so the time that a restart takes.
-_JOURNAL_SECONDS = 30.0
+_JOURNAL_SECONDS = 10.0  # of the monitors' work
 _JOURNAL_BYTES = 32 * 2**20
 _STALE = ("stale", None)
 
@@ -69,10 +69,10 @@ class Engine:
         self._sweep: list[str] = []  # streams still to be checkpointed before the journal is trimmed
         self._sweep_batch = store.batch
         self._journal_samples = self._journal_bytes = 0
+        self._journal_seconds = 0.0
         self._start(reset)
-        self._swept = time.monotonic()
         for lane in self.lanes.values():
-            lane.heard = self._swept
+            lane.heard = time.monotonic()
 
     @property
     def busy(self) -> bool:
@@ -106,6 +106,7 @@ class Engine:
                 del pending[name]
                 continue
             began, now = now, time.monotonic()
+            self._journal_seconds += now - began
             if progress.steps:
                 lane.cost = (lane.cost + (now - began) / len(progress.steps)) / 2
                 lane.heard = now
@@ -121,7 +122,7 @@ class Engine:
                 for lane in self.lanes.values()
                 if quiet_since - lane.heard > lane.config.stale_after and _STALE not in lane.alarms
             ]
-        self._plan_sweep(now)
+        self._plan_sweep()
         if pending or alarms or self._sweep:
             with self.store.transaction():
                 group.alarms = [self._record(alarm) for alarm in alarms]
@@ -131,7 +132,7 @@ class Engine:
                     self._journal_samples += count
                     self._unsaved.update(pending)
                 # A few checkpoints a commit: no sample waits for them all, and they outpace the journal.
-                self._continue_sweep(8 + count // 32)
+                self._continue_sweep(1 + count // 64)
         return group
 
     def save(self) -> None:
@@ -142,11 +143,11 @@ class Engine:
             self.store.trim(self.store.batch)
         self._unsaved, self._sweep = set(), []
 
-    def _plan_sweep(self, now: float) -> None:
+    def _plan_sweep(self) -> None:
         full = self._journal_samples >= self.config.checkpoint_every or self._journal_bytes >= _JOURNAL_BYTES
-        if self._unsaved and not self._sweep and (full or now - self._swept > _JOURNAL_SECONDS):
+        if self._unsaved and not self._sweep and (full or self._journal_seconds > _JOURNAL_SECONDS):
             self._sweep, self._unsaved = list(self._unsaved), set()
-            self._sweep_batch, self._swept = self.store.batch, now
+            self._sweep_batch, self._journal_seconds = self.store.batch, 0.0
             self._journal_samples = self._journal_bytes = 0
 
     def _continue_sweep(self, count: int) -> None:

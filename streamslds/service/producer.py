@@ -3,9 +3,10 @@
 import contextlib
 import secrets
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from numbers import Real
+from operator import length_hint
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -100,9 +101,9 @@ class Producer(Client):
         stream: str | None = None,
     ) -> None:
         """Send a sample for each row, many to a message. The service takes or refuses a message whole."""
-        rows = list(Y)
+        rows = _rows(Y)
         stamps, orders = (
-            [None] * len(rows) if column is None else list(column) for column in (times, commands)
+            [None] * len(rows) if column is None else _rows(column) for column in (times, commands)
         )
         if not len(rows) == len(stamps) == len(orders):
             raise ValueError(f"times and commands must have one entry for each of the {len(rows)} rows")
@@ -131,7 +132,11 @@ class Producer(Client):
         if first and self._refusals:
             raise self._refusals.popleft()
         stream = self.stream if stream is None else stream
-        outbox = self._outboxes.get(stream) or self._outboxes.setdefault(stream, _Outbox())
+        if (outbox := self._outboxes.get(stream)) is None:
+            # Under two names, one stream would get each number twice and drop half of the samples.
+            if self._outboxes and (stream is None or None in self._outboxes):
+                raise ValueError("name the stream for every sample or for none")
+            outbox = self._outboxes[stream] = _Outbox()
         content.update(
             v=wire.VERSION, stream=stream, session=self.session, seq=outbox.next, id=outbox.attempt
         )
@@ -215,22 +220,28 @@ class Producer(Client):
                 )
 
 
+def _rows(table: Any) -> list[Any]:
+    return table.to_dict("records") if hasattr(table, "columns") else list(table)
+
+
 def _sample(y: Any, time: float | None, commands: Any) -> Message:
     sample = {"y": y}
     if time is not None:
         sample["time"] = time
     if commands is not None:
         sample["commands"] = commands
+    # The service could not even unpack these, and so could not say which message it refused.
     for values in (y, commands):
-        # The service could not even unpack such a map, and so could not say which message it refused.
         if isinstance(values, dict) and not all(isinstance(name, str) for name in values):
             raise ValueError("the names in a sample must be text")
+        if length_hint(values) > wire.MAX_ITEMS:
+            raise ValueError(f"the sample has {len(values):,} values; the limit is {wire.MAX_ITEMS:,}")
     return sample
 
 
 def _plain(value: Any) -> Any:
     """What msgpack does not know, as something that it does."""
-    if isinstance(value, Mapping):
+    if hasattr(value, "items"):  # any mapping, and pandas' rows
         return {str(name): item for name, item in value.items()}
     if hasattr(value, "tolist"):  # NumPy's arrays and scalars
         return value.tolist()

@@ -1,6 +1,7 @@
 """The service's loop: read a group of messages, make it durable, then acknowledge and publish."""
 
 import contextlib
+import itertools
 import logging
 import reprlib
 import time
@@ -60,6 +61,7 @@ class Server:
         self._routes: dict[Any, Lane] = dict(lanes)
         if len(lanes) == 1:
             self._routes[None] = next(iter(lanes.values()))
+        self._beating, self._next_beat = itertools.cycle(lanes.values()), time.monotonic()
         self._topics = {name: {kind: wire.topic(kind, name) for kind in wire.KINDS} for name in lanes}
 
     def _open_sockets(self, stack: contextlib.ExitStack) -> None:
@@ -70,8 +72,8 @@ class Server:
         # Both sockets drop what a slow peer has no room for. Producers resend and subscribers replay.
         options = {"maxmsgsize": wire.MAX_FRAME, "linger": 500}
         self._requests = security.bind(context, zmq.ROUTER, config.listen, config.key, **options)
-        room = 1000 + 4 * len(config.streams)
-        self._outlet = security.bind(context, zmq.PUB, config.publish, config.key, sndhwm=room, **options)
+        options |= {"maxmsgsize": 4096, "sndhwm": 1000 + 4 * len(config.streams)}  # only topics come in here
+        self._outlet = security.bind(context, zmq.PUB, config.publish, config.key, **options)
         self._publish_address = _bound(self._outlet)
         sharing: dict[tuple[str, Path | None], list[Lane]] = {}
         for lane in self._engine.lanes.values():
@@ -107,7 +109,7 @@ class Server:
         poller = zmq.Poller()
         for socket in (self._requests, *self._feeds):
             poller.register(socket, zmq.POLLIN)
-        next_tick = next_beat = 0.0
+        next_tick = 0.0
         wait = 1000 * min(_TICK, self._config.heartbeat)
         while not self._stopping:
             ready = poller.poll(0 if self._engine.busy else int(wait))
@@ -125,9 +127,7 @@ class Server:
                 self._complaints.sum_up()
                 for feed in self._feeds.values():
                     feed.mend()
-            if began >= next_beat:
-                next_beat = began + self._config.heartbeat - wait / 2000
-                self._beat()
+            self._beat(began)
 
     def _read(self, budget: float) -> None:
         """Take requests until none is waiting, or their work would take `budget` seconds."""
@@ -161,7 +161,10 @@ class Server:
             last = samples[-1][1]
             if session is None or last is None:
                 raise ValueError("to be acknowledged, samples need a session and a seq")
-            if "after" in found and not lane.stream.has(session, wire.count(found, "after")):
+            key = route, name, session
+            owed = self._owed.get(key)
+            follows = (owed is not None and found.get("after") == owed) or "after" not in found
+            if not (follows or lane.stream.has(session, wire.count(found, "after"))):
                 # A reconnection lost the message before this one. Taking this would make that a duplicate.
                 self._refuse(route, found, "out_of_order", "the samples before these have not arrived")
                 return cost
@@ -171,8 +174,7 @@ class Server:
             return cost
         cost += lane.cost * len(samples)
         self._engine.offer(lane, samples)
-        key = route, name, session
-        if last >= self._owed.get(key, 0):
+        if owed is None or last > owed:
             self._owed[key] = last
         return cost
 
@@ -227,13 +229,17 @@ class Server:
             for start in range(0, len(steps), wire.PAGE):
                 self._send(wire.filtered(name, steps[start : start + wire.PAGE]))
             for start in range(0, len(estimates), wire.PAGE):
-                self._send(wire.smoothed(name, estimates[start : start + wire.PAGE]))
+                self._send(wire.estimates("smoothed", name, estimates[start : start + wire.PAGE]))
 
-    def _beat(self) -> None:
-        store = self._engine.store
-        common = wire.message("heartbeat", store=store.id, last_alarm=store.last_alarm)
-        for name, lane in self._engine.lanes.items():
-            self._send(common | {"stream": name} | lane.status())
+    def _beat(self, now: float) -> None:
+        """Send the heartbeats that are due. The streams take turns, so that no sample waits for them all."""
+        store, period = self._engine.store, self._config.heartbeat
+        self._next_beat = max(self._next_beat, now - period)
+        while self._next_beat < now:
+            self._next_beat += period / len(self._engine.lanes)
+            lane = next(self._beating)
+            beat = wire.message("heartbeat", stream=lane.name, store=store.id, last_alarm=store.last_alarm)
+            self._send(beat | lane.status())
 
     def _send(self, message: Message) -> None:
         self._outlet.send(self._topics[message["stream"]][message["type"]], _MORE)

@@ -102,8 +102,7 @@ class Subscriber(Client):
         if message["type"] == "heartbeat":
             self._ready.append(message)
         elif message["type"] != "alarm":
-            head = {"type": message["type"], "stream": message["stream"]}
-            self._ready.extend(head | dict(zip(wire.ROW, row, strict=False)) for row in message["rows"])
+            self._ready.extend(wire.by_sample(message))
         elif message["store"] == self.store and self._cursor == message["number"] - 1:
             self._cursor = message["number"]
             self._ready.append(message)

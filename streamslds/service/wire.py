@@ -1,6 +1,8 @@
 """The messages on the service's sockets. docs/wire-format.md is their specification."""
 
 import reprlib
+import struct
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import msgpack
@@ -99,22 +101,37 @@ def count(found: Message, field: str) -> int:
     return value
 
 
-def smoothed(stream: str, estimates: list["Estimate"]) -> Message:
-    """Estimates as rows under the names in ROW."""
-    rows = [
-        (e.index, e.time, e.x.tolist(), e.u.tolist(), e.x_std.tolist(), e.u_std.tolist()) for e in estimates
-    ]
-    return {"v": VERSION, "type": "smoothed", "stream": stream, "rows": rows}
+def estimates(kind: str, stream: str, rows: list["Estimate"]) -> Message:
+    """Estimates by column. Their arrays go as one block, which costs a fraction of lists of floats."""
+    arrays: list[Any] = []
+    for row in rows:
+        arrays += (row.x, row.u, row.x_std, row.u_std)
+    found = {
+        "v": VERSION,
+        "type": kind,
+        "stream": stream,
+        "n": len(arrays[0]),
+        "m": len(arrays[1]),
+        "index": [row.index for row in rows],
+        "time": [row.time for row in rows],
+        "values": b"".join([array.tobytes() for array in arrays]),
+    }
+    if chances := [row.probability.tolist() for row in rows if row.probability is not None]:
+        found["probability"] = chances
+    return found
 
 
 def filtered(stream: str, steps: list["MonitorStep"]) -> Message:
-    rows = []
-    for step in steps:
-        e = step.filtered
-        x, u, x_std, u_std = e.x.tolist(), e.u.tolist(), e.x_std.tolist(), e.u_std.tolist()
-        rows.append((e.index, e.time, x, u, x_std, u_std, step.score, step.active))
-    return {"v": VERSION, "type": "filtered", "stream": stream, "rows": rows}
+    found = estimates("filtered", stream, [step.filtered for step in steps])
+    found["score"], found["active"] = [step.score for step in steps], [step.active for step in steps]
+    return found
 
 
-# A smoothed row ends before the score.
-ROW = ("index", "time", "x", "u", "x_std", "u_std", "score", "active")
+def by_sample(found: Message) -> Iterator[Message]:
+    """Split a filtered or smoothed message into one dictionary a sample."""
+    n, m = found["n"], found["m"]
+    columns = [name for name in ("index", "time", "score", "active", "probability") if name in found]
+    for k, row in enumerate(struct.iter_unpack(f"<{2 * (n + m)}d", found["values"])):
+        x, u, x_std, u_std = map(list, (row[:n], row[n : n + m], row[n + m : 2 * n + m], row[2 * n + m :]))
+        head = {"type": found["type"], "stream": found["stream"]} | {name: found[name][k] for name in columns}
+        yield head | {"x": x, "u": u, "x_std": x_std, "u_std": u_std}

@@ -13,11 +13,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import zmq
 from click.testing import CliRunner
 
 from streamslds.cli import main
 from streamslds.service import Producer, config
-from tests.service.harness import PATIENCE, PLANT, events, readings, unbroken
+from tests.service.harness import PATIENCE, PLANT, Raw, events, readings, unbroken, until
 from tests.service.test_feeds import Publisher
 
 ROOT = Path(__file__).parents[2]
@@ -110,6 +111,9 @@ def test_feed_says_what_is_wrong(make_service, tmp_path):
     feed = ["feed", log, "--connect", service.address]
     assert "a stream must be named; there are 'a', 'b'" in invoke(*feed, code=1).stderr
     assert "no column is named 'y3'" in invoke(*feed, "--stream", "a", code=1).stderr
+    log.write_text(csv(readings(600)) + "600,oops\n")
+    assert "line 602" in invoke(*feed, "--stream", "a", code=1).stderr
+    assert service.counters()["samples"] == 0
     nobody = f"ipc://{tmp_path}/none"
     assert (
         "is the service running" in invoke("feed", log, "--connect", nobody, "--timeout", 0.1, code=1).stderr
@@ -130,6 +134,27 @@ def test_the_shipped_configuration_serves_the_bare_client(make_service, context)
     assert "streamslds" not in "".join(
         ast.dump(n) for n in tree if isinstance(n, ast.Import | ast.ImportFrom)
     )
+
+
+def test_the_documented_messages_are_the_real_ones(make_service, context):
+    page = (ROOT / "docs/wire-format.md").read_text()
+    sample, ack = map(json.loads, re.findall(r"```json\n(.*?)```", page, re.DOTALL))
+    tank = {
+        "model": str(ROOT / "services/tank.json"),
+        "method": "spike-slab",
+        "window": 1,
+        "stale_after": 0.2,
+    }
+    service = make_service({"north": tank}, heartbeat=0.05).start()
+    raw, listener = Raw(context, service.address), Raw(context, service.publish, zmq.SUB)
+    listener.socket.subscribe(b"")
+    listener.reply()
+    assert raw.ask(sample) == ack
+    seen = {kind: raw.ask({"type": kind}) for kind in ("status", "describe")}
+    seen["replay"] = raw.ask({"type": "replay", "after": 0})
+    until(lambda: seen.setdefault((message := listener.reply())["type"], message) and len(seen) == 7)
+    assert {field for message in seen.values() for field in message} <= set(re.findall(r"`(\w+)`", page))
+    assert len(seen["smoothed"]["probability"][0]) == seen["smoothed"]["m"] == 6
 
 
 def test_the_systemd_unit_starts_serve_with_options_that_it_has():

@@ -239,6 +239,26 @@ def test_a_monitor_that_fails_is_rebuilt_and_leaves_the_others_alone(make_servic
         assert events(alarms + engine.commit().alarms) == unbroken(Y)[1]
 
 
+def test_a_producer_takes_tables_by_name_and_refuses_what_it_cannot_send(make_service):
+    pandas = pytest.importorskip("pandas")
+    service, Y = make_service().start(), readings(50)
+    table = pandas.DataFrame(Y, columns=PLANT.sensors).iloc[:, ::-1]
+    with Producer(service.address) as producer:
+        producer.send_many(table[:40])
+        for _, row in table[40:].iterrows():
+            producer.send(row)
+        for sample, cause in [
+            ({1: 2.0}, "must be text"),
+            ({"y" * 2**20: 0.0}, "the limit"),
+            ([0.0] * 20_000, "the limit"),
+        ]:
+            with pytest.raises(ValueError, match=cause):
+                producer.send(sample)
+        with pytest.raises(ValueError, match="every sample or for none"):
+            producer.send(Y[0], stream="a")
+    assert events(service.alarms()) == unbroken(Y)[1]
+
+
 def test_a_refused_sample_is_reported_and_the_rest_go_on(make_service):
     service, Y = make_service().start(), readings(30)
     with (
