@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 from streamslds.arrays import Array
 from streamslds.kernel.window import Window
 from streamslds.methods.options import Iterative, check_lengths, given, keep, per_input
-from streamslds.methods.yardstick import misfit, noise, open_newest, open_wide, ratio, set_variance
+from streamslds.methods.yardstick import delay, misfit, noise, open_wide, ratio, set_variance
 from streamslds.results import Result
 
 _OVER_RELAXATION = 1.7
 _CHECK_EVERY = 10
+# The next sample changes the problem anyway, so a stream stops at this duality gap.
+_STREAM_GAP = 3e-3
 # A run that has not converged by then gets steps that suit its estimate, and again at each doubling.
 _PATIENCE = 250
 
@@ -27,13 +29,14 @@ class L1(Iterative):
     Attributes:
         penalty: One number, or one an input. By default an input is zero unless it is 1.5 times its noise.
         tolerance: A converged cost is proven, by the duality gap, to be within this part of the minimum.
+        sweeps: The most ADMM steps for each sample of a stream.
     """
 
     name = "l1"
     penalty: ArrayLike | None = None
     iterations: int = 10_000
     tolerance: float = 1e-6
-    sweeps: int = 20
+    sweeps: int = 100
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,26 +46,34 @@ class L1(Iterative):
         check_lengths(window.model, penalty=self.penalty)
 
     def advance(self, window: Window) -> None:
-        open_newest(window)
-        limit = self._limit(window)
-        sparse, dual = self._start(window, window.u, limit)
-        for _ in range(self.sweeps):
-            sparse, dual = self._step(window, sparse, dual, limit)
-        self._close(window, sparse, limit)
+        open_wide(window, 1 + delay(window.model))
+        window.solve()
+        self._minimise(window, self.sweeps, _STREAM_GAP)
 
     def fit(self, window: Window) -> Result:
         open_wide(window, len(window))
-        limit, patience, converged = self._limit(window), _PATIENCE, False
+        converged, count = self._minimise(window, self.iterations, self.tolerance)
+        return window.result(converged=converged, iterations=count)
+
+    def _minimise(self, window: Window, steps: int, tolerance: float) -> tuple[bool, int]:
+        """Run ADMM from the window's estimate. Return whether it converged, and the steps it took."""
+        # Half the penalty: at the minimum, the size of q reaches it only where u ≠ 0.
+        limit = given(self.penalty, 2 * self._threshold(window) / noise(window.model)) / 2
         sparse, dual = self._start(window, window.u, limit)
-        for count in range(1, self.iterations + 1):
+        patience, converged = _PATIENCE, False
+        for count in range(1, steps + 1):
             sparse, dual = self._step(window, sparse, dual, limit)
-            if count % _CHECK_EVERY == 0 and (converged := self._gap(window, limit) < self.tolerance):
+            if count % _CHECK_EVERY == 0 and (converged := self._gap(window, limit) < tolerance):
                 break
             if count == patience:
                 sparse, dual = self._start(window, sparse, limit)
                 patience *= 2
-        self._close(window, sparse, limit)
-        return window.result(converged=converged, iterations=count)
+        # The Gaussian prior that touches the penalty at `sparse`: it cannot raise the cost, it keeps
+        # the zeros, and it gives the standard deviations.
+        window.mean = 0.0
+        set_variance(window, self._size(sparse) / limit)
+        window.sweep()
+        return converged, count
 
     def _size(self, u: Array) -> Array:
         """Return the magnitudes that the penalty multiplies."""
@@ -71,10 +82,6 @@ class L1(Iterative):
     def _threshold(self, window: Window) -> Array | float:
         """Return the size, in noise units, that an input must have under the default penalty."""
         return 1.5
-
-    def _limit(self, window: Window) -> Array:
-        """Return half the penalty: at the minimum, the size of q reaches it only where u ≠ 0."""
-        return given(self.penalty, 2 * self._threshold(window) / noise(window.model)) / 2
 
     def _start(self, window: Window, u: Array, limit: Array) -> tuple[Array, Array]:
         """Fix ADMM's step, the variance 1/c, at about the size of u over the limit. Return its iterates."""
@@ -98,12 +105,6 @@ class L1(Iterative):
     def _gap(self, window: Window, limit: Array) -> float:
         """Return the duality gap of `window.u` as a part of its cost."""
         fit, penalty = misfit(window), 2 * np.sum(limit * self._size(window.u))
-        feasible = 1 / np.max(self._size(window.q) / limit, initial=1.0)
+        feasible = 1 / np.max(self._size(window.q * window.allowed) / limit, initial=1.0)
         gap = (1 - feasible) ** 2 * fit + penalty - 2 * feasible * np.vdot(window.q, window.u)
         return abs(gap) / (fit + penalty) if gap else 0.0
-
-    def _close(self, window: Window, sparse: Array, limit: Array) -> None:
-        """Sweep with the Gaussian prior that touches the penalty at `sparse`, which cannot raise the cost."""
-        window.mean = 0.0
-        set_variance(window, self._size(sparse) / limit)
-        window.sweep()

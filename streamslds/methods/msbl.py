@@ -11,7 +11,7 @@ from streamslds.methods.yardstick import is_settled, noise, open_wide, ratio, se
 from streamslds.results import Result
 
 # The least variance, in units of the noise's. From zero, an input that was quiet could never wake.
-_FLOOR = 0.01
+_FLOOR = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from streamslds.arrays import Array
 from streamslds.kernel.window import Window
 from streamslds.methods.options import Iterative, check_lengths, given, keep, per_input
-from streamslds.methods.yardstick import is_settled, noise, open_newest, open_wide, set_variance
+from streamslds.methods.yardstick import delay, is_settled, noise, open_wide, set_variance
 from streamslds.results import Result
 
 Rule = Callable[[], Array]
 
 # The passes of sparse Bayesian learning that a sample has before the method's own rule takes over.
 _WARM_UP = 30
+# Further such passes over the newest samples alone when they are loud, for the filtered estimate's sake.
+_CATCH_UP = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,14 @@ class Reweighting(Iterative):
         check_lengths(window.model, start=self.start)
 
     def advance(self, window: Window) -> None:
-        open_newest(window)
+        newest = 1 + delay(window.model)
+        if open_wide(window, newest):
+            for _ in range(_CATCH_UP):
+                variance = window.variance.copy()
+                variance[-newest:] = self._warm_up(window)[-newest:]
+                set_variance(window, variance)
+                window.sweep(newest)
+        window.sweep()
         rule = self._rule(window)
         young = max(len(window) - min(_WARM_UP // self.sweeps, window.capacity // 2), 0)
         for _ in range(self.sweeps):

@@ -1,6 +1,6 @@
 """Robust Kalman smoothing: no prior at all on the inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from streamslds.results import Result
 
 # The variance that stands for a flat prior, in units of the noise's.
 _FLAT = 1e8
-_RECENTRINGS, _TOLERANCE = 20, 1e-5
+_RECENTRINGS, _TOLERANCE = 20, 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,12 @@ class RKS(Method):
 
     def fit(self, window: Window) -> Result:
         count, converged = least_squares(window)
-        return window.result(converged=converged, iterations=count)
+        flat = window.result(converged=converged, iterations=count)
+        # So wide a prior costs half the digits. A narrower one around the estimate restores them.
+        window.mean, window.variance = window.u, _FLAT**0.5 * noise(window.model) ** 2
+        window.sweep()
+        polished = window.result()
+        return replace(flat, x=polished.x, u=polished.u)
 
 
 def least_squares(window: Window) -> tuple[int, bool]:

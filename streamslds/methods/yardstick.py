@@ -46,10 +46,11 @@ def set_variance(window: Window, variance: Array) -> None:
     window.variance = np.minimum(variance, _LOUDEST * noise(window.model) ** 2)
 
 
-def open_wide(window: Window, newest: int) -> None:
+def open_wide(window: Window, newest: int) -> bool:
     """Raise the newest samples' variances to one level in noise units, as high as their readings ask for.
 
-    One level for all inputs favours none of them. Only those samples are left swept.
+    One level for all inputs favours none of them. Only those samples are left swept. Return whether
+    they were louder than their variances allowed.
     """
     unit, level = noise(window.model) ** 2, _QUIET
     variance, q, s = (plane[-newest:] for plane in (window.variance, window.q, window.s))
@@ -60,15 +61,9 @@ def open_wide(window: Window, newest: int) -> None:
         window.sweep(newest)
         found, expected = float(np.vdot(weights * q, q)), float(np.vdot(weights, s))
         if not found > 2 * expected > 0 or level == _LOUDEST:
-            return
+            return level > _QUIET
         level = min(level * found / expected, _LOUDEST)
         np.maximum(variance, level * unit, out=variance)
-
-
-def open_newest(window: Window) -> None:
-    """Open every sample whose inputs the newest readings may be the first to show, and sweep."""
-    open_wide(window, 1 + delay(window.model))
-    window.sweep()
 
 
 def is_settled(window: Window, before: Array, tolerance: float) -> bool:
