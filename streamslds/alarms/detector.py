@@ -6,9 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamslds.alarms import naming, threshold
+from streamslds.alarms.episode import Episode
 from streamslds.alarms.evidence import BIAS_MEMORIES, MEMORIES, Lane, Tally, load
 from streamslds.alarms.holding import Attack, Gauge, Vigil
 from streamslds.alarms.naming import Hypothesis, Suspect
+from streamslds.alarms.rounding import Rounding
 from streamslds.arrays import Array
 from streamslds.checkpoint import nest
 from streamslds.kernel.window import Window
@@ -19,7 +21,7 @@ MAX_NAMED = 12
 _DEADBAND = 1.0
 # A name is sure when its squared evidence leads by this much: a likelihood ratio of about 50.
 _LEAD = 8.0
-# An unsure name waits until the attack is three samples old; if it took `_SLOW` samples to show, `_WAIT` more.
+# An unsure name waits until the attack is 3 samples old; if it took `_SLOW` samples to show, `_WAIT` more.
 _SLOW, _WAIT = 6, 30
 # Inputs explain an abnormal residual if they leave at most this part of its evidence.
 _LEFT = 0.2
@@ -49,6 +51,10 @@ class Detector:
         self.attacks: dict[int, Attack] = {}
         self.unexplained: Vigil | None = None
         self._window, self._scales = window, threshold.scales(model)
+        self.rounding = Rounding(model)
+        # An episode dulls the scales for a while. They raise alarms; the normal ones hold them.
+        self._episode = None if model.calibration is None else Episode(self._scales, self.threshold)
+        self._normal = self._scales.copy()
         self._hold = max(self.threshold - _DEADBAND, self.threshold * 0.75)
         self._plain = self._explained = Lane(window, window.prior), Tally(self._scales)
         # If every sensor has an input of its own, some input explains any residual.
@@ -57,17 +63,23 @@ class Detector:
         self._waited = 0  # samples for which naming has been put off
         window.track("flat")
 
+    def unround(self, y: Array, values: Array) -> None:
+        """Move the `values` of the next sample's readings `y` within their rounding."""
+        self.rounding.adjust(y, values, self._explained[0].prediction[0], list(self.attacks))
+
     def examine(self) -> list[Change]:
         """Take in the window's newest sample."""
         window, (lane, tally) = self._window, self._plain
+        if self._episode and self._episode.recovering:
+            self._episode.recover()
         lane.follow(window, window.stop - 1)
         self.score = peak = tally.add(lane)
         changes = []
         if self.attacks:
             peak = self._follow_attacks()
             changes += self._clear_lapsed()
-        if changes and not self.attacks:
-            peak = 0.0
+            if not self.attacks or (peak > self.threshold and not self._stands_out(self._explained[1])):
+                peak = 0.0
         due = peak > self.threshold or self._waited > 0
         if self.unexplained is not None:
             # Old evidence lingers in the slow tests: look for a cause only while the trouble goes on.
@@ -86,6 +98,8 @@ class Detector:
                 self._plain[0].move_to(self._explained[0].prediction)
             self._plain[1].restart()
             self._explained = self._plain
+            if self._episode:
+                self._episode.end()
         return Change("cleared", j, 0, self._size(j, attack.gauge), attack.fresh.evidence)
 
     def state(self) -> dict[str, Array]:
@@ -96,6 +110,8 @@ class Detector:
                 state |= nest(name, lane.state() | tally.state())
         for j, attack in self.attacks.items():
             state |= nest(f"attack{j}", attack.state())
+        if self._episode:
+            state |= nest("episode", self._episode.state()) | nest("rounding", self.rounding.state())
         return state | (nest("unexplained", self.unexplained.state()) if self.unexplained else {})
 
     def restore(self, state: Mapping[str, Array]) -> None:
@@ -106,8 +122,10 @@ class Detector:
                 raise ValueError(f"there is no input {j}")
             self._explained = Lane(self._window, self._window.prior), Tally(self._scales)
             self.attacks[int(j)] = self._attack(int(j), 0.0, 0.0, 0.0, Gauge())
-        self.unexplained = Vigil(self._scales, -1, self._hold, 0.0, 0.0) if unexplained else None
+        self.unexplained = Vigil(self._normal, -1, self._hold, 0.0, 0.0) if unexplained else None
         load(self.state(), state)
+        if self._episode:
+            self._episode.recover(0)
 
     def _follow_attacks(self) -> float:
         """Advance the lanes of the open alarms, and return the strongest evidence that they leave."""
@@ -132,10 +150,19 @@ class Detector:
 
     def _clear_lapsed(self) -> list[Change]:
         lapsed = [j for j, attack in self.attacks.items() if attack.fresh.lapsed or attack.plain.lapsed]
+        if self._episode and not self._episode.goes_on(self._plain[0], self.score):
+            # The attack-free filter has nothing left to recover from.
+            self._explained, lapsed = self._plain, list(self.attacks)
         return [self.clear(j) for j in lapsed]
 
+    def _stands_out(self, tally: Tally) -> bool:
+        """Tell whether tests with some inputs explained away still call for another."""
+        if self._episode:
+            return self._episode.stands_out(tally, self._plain[1])
+        return bool(tally.z.max() > self.threshold)
+
     def _follow_unexplained(self, vigil: Vigil) -> tuple[bool, list[Change]]:
-        """Return whether the residual has just proved abnormal again, and its alarm's end if it has lapsed."""
+        """Return whether the residual has just proved abnormal again, and its alarm's end if it lapsed."""
         lane, tally = self._explained
         proved = bool(lane.seen[1, -1]) and vigil.watch(lane)
         if not vigil.lapsed:
@@ -158,9 +185,10 @@ class Detector:
 
         changes = self._raise(known, self._needed(known, suspects)) if suspects else []
         residual = self._explained[1].z[:, -1]
-        if self.unexplained is None and (evidence := float(residual.max())) > self.threshold:
+        evidence = float(residual.max())
+        if self.unexplained is None and evidence > self.threshold and self._stands_out(self._explained[1]):
             duration = round(1 / (1 - MEMORIES[int(np.argmax(residual > 0.9 * evidence))]))
-            self.unexplained = Vigil(self._scales, -1, self._hold, self._pace(duration, evidence), evidence)
+            self.unexplained = Vigil(self._normal, -1, self._hold, self._pace(duration, evidence), evidence)
             changes.append(Change("raised", None, duration, None, evidence))
         return changes
 
@@ -176,12 +204,12 @@ class Detector:
             suspects.append(ranked[0])
             trial = known.granting(suspects)
             tally = trial.tests[1]
-            if tally.z.max() <= self.threshold:
+            if not self._stands_out(tally):
                 break
         return suspects
 
     def _rank(self, trial: Hypothesis, tally: Tally, taken: list[int]) -> list[Suspect]:
-        """Examine the input with the most evidence against it and its close rivals; the strongest comes first."""
+        """Examine the input with the most evidence against it and its close rivals, strongest first."""
         evidence = trial.evidence(tally)
         evidence[[*self.attacks, *taken]] = 0.0
         close = [int(j) for j in np.argsort(-evidence)[:3] if evidence[j] > 0.75 * evidence.max()]
@@ -217,6 +245,8 @@ class Detector:
             attack.probe.move_to(self._explained[0].prediction)
         for suspect in suspects:
             j, pace = suspect.input, self._pace(suspect.duration, suspect.evidence)
+            if self._episode and not self.attacks:
+                self._episode.begin(pace, self.score)
             self.attacks[j] = self._attack(j, suspect.flat, pace, suspect.evidence, suspect.gauge)
             changes.append(
                 Change("raised", j, suspect.duration, self._size(j, suspect.gauge), suspect.evidence)
@@ -224,8 +254,8 @@ class Detector:
         return changes
 
     def _attack(self, j: int, flat: float, pace: float, evidence: float, gauge: Gauge) -> Attack:
-        fresh = Vigil(self._scales[:, [j, -1]], 0, self._hold, pace, evidence)
-        plain = Vigil(self._scales, j, self._hold, pace, evidence)
+        fresh = Vigil(self._normal[:, [j, -1]], 0, self._hold, pace, evidence)
+        plain = Vigil(self._normal, j, self._hold, pace, evidence)
         return Attack(Lane(self._window, self._explained[0].prediction, j), fresh, plain, gauge, flat)
 
     def _pace(self, duration: int, evidence: float) -> float:

@@ -8,6 +8,7 @@ With no attack each test is exactly standard normal, whichever readings are miss
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numba
@@ -28,6 +29,7 @@ from streamslds.kernel.algebra import (
 )
 from streamslds.kernel.jit import Int, Matrix, Stack, Vector, compiled
 from streamslds.kernel.window import Window
+from streamslds.model import Model
 
 # The first memory tests for a spike. It is not 0, so that it also sees an input with no feed-through.
 BIAS_MEMORIES = (0.01, 0.6, 0.88, 0.97, 0.993)
@@ -89,8 +91,25 @@ class Lane:
             self._filter, b.M, b.Mt, b.noise, b.system[row], b.sample[row], gamma, self._first, b.tall, b.wide
         )
 
+    @property
+    def precision(self) -> Array:
+        """The inverse covariance of the latest innovation."""
+        whitener = self._filter.J[:, : len(self._filter.J)]
+        return whitener @ whitener.T
+
     def state(self) -> dict[str, Array]:
         return self._filter._asdict()
+
+
+@lru_cache(maxsize=64)
+def settled(model: Model) -> Lane:
+    """Return a lane whose gains and signatures have settled. It is shared, so only read it."""
+    window = Window(model, 1)
+    window.append(np.zeros(model.p + model.n))
+    lane = Lane(window, (np.zeros(model.n), np.zeros((model.n, model.n))))
+    for _ in range(max(100, model.n + 1)):
+        lane.follow(window, 0)
+    return lane
 
 
 class Tally:

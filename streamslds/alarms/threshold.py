@@ -5,9 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamslds.alarms.evidence import BIAS_MEMORIES, BIAS_TESTS, MEMORIES, NOISE_MEMORIES, TESTS, Lane
+from streamslds.alarms.evidence import BIAS_MEMORIES, BIAS_TESTS, MEMORIES, NOISE_MEMORIES, TESTS, settled
 from streamslds.arrays import Array
-from streamslds.kernel.window import Window
 from streamslds.model import Model
 
 # Tests of neighbouring memories often cross together, and then raise one alarm. This is the share of
@@ -19,18 +18,20 @@ _NOISE_SHARE = 0.3
 
 def scales(model: Model) -> Array:
     """Return what divides each test of each input, and last of the residual, for this model."""
-    return np.ones((TESTS + 1, model.m + 1))
+    calibration = model.calibration
+    if calibration is None or not calibration.residual_scales:
+        return np.ones((TESTS + 1, model.m + 1))
+    if len(calibration.residual_scales) != TESTS + 1:
+        raise ValueError("the model's calibration is for other tests than this version's: identify it again")
+    # An input that was added after the fit is taken to be like the others.
+    typical = np.median(list(calibration.scales.values()) or [calibration.residual_scales], axis=0)
+    columns = [calibration.scales.get(name, typical) for name in model.inputs]
+    return np.column_stack([*columns, calibration.residual_scales])
 
 
-@lru_cache(maxsize=64)
 def signatures(model: Model) -> Array:
     """Return the settled signatures, (memories, sensors, inputs), in units of the innovation's spread."""
-    window = Window(model, 1)
-    window.append(np.zeros(model.p + model.n))
-    lane = Lane(window, (np.zeros(model.n), np.zeros((model.n, model.n))))
-    for _ in range(max(100, model.n + 1)):
-        lane.follow(window, 0)
-    return lane.signatures.reshape(model.p, BIAS_TESTS, model.m).swapaxes(0, 1)
+    return settled(model).signatures.reshape(model.p, BIAS_TESTS, model.m).swapaxes(0, 1)
 
 
 @lru_cache(maxsize=64)
@@ -48,6 +49,9 @@ def threshold(model: Model, rate: float) -> float:
             level = (low + high) / 2
             too_many = _SHARE * sum(count * _crossings(level, memory) for count, memory in tests) > rate
             low, high = (level, high) if too_many else (low, level)
+    if model.calibration is not None and model.calibration.tail:
+        seen, how_often, exponent = model.calibration.tail
+        level = max(level, seen * (how_often / rate) ** exponent)
     return level
 
 
@@ -60,7 +64,7 @@ def _density(x: float) -> float:
 
 
 def _crossings(level: float, memory: float) -> float:
-    """Return how often a unit AR(1) process first rises above `level`, with Siegmund's overshoot correction."""
+    """Return how often a unit AR(1) process first rises above `level`, with Siegmund's correction."""
     decay = -math.log(memory)
     x = level * math.sqrt(decay / 2)
     overshoot = (0.5 - _tail(x)) / x / (x * (1 - _tail(x)) + _density(x))

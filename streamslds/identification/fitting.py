@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamslds.arrays import Array, positive, whole
+from streamslds.identification.calibrating import calibrate
 from streamslds.identification.gaps import filled
-from streamslds.identification.log import Log, Piece, read_log
+from streamslds.identification.log import RUN_IN, Log, Piece, read_log, shortened
 from streamslds.identification.realisation import Realisation, System
 from streamslds.identification.regression import Regression, best_setting, gram
 from streamslds.model import Model
@@ -18,8 +19,6 @@ MAX_ORDER = 500
 TOLERANCE = 0.002
 # Orders are compared on at most this many rows of each fold.
 COMPARED_ROWS = 4000
-# Rows before a held-out piece on which its predictor settles.
-RUN_IN = 200
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,9 +105,15 @@ def fit(
     errors = [_errors(system, records, fold) for system, fold in zip(systems, log.folds, strict=True)]
     report(0.6)
 
-    model = final.system(order).model(log, _covariance(errors))
+    noise = _covariance(errors)
+    models = []
+    for i, system in enumerate(systems):
+        others = _covariance(errors[:i] + errors[i + 1 :])
+        # A channel that moved only in this fold is no constant to the final model, so it is none here.
+        models.append(system.model(log, others + np.diag((np.diag(noise) / 2 - np.diag(others)).clip(0))))
+    model = final.system(order).model(log, noise).replace(dt=dt, calibration=calibrate(log, models))
     report(1.0)
-    return Fit(model.replace(dt=dt), _channels(log, errors), sum(len(record) for record in log.records))
+    return Fit(model, _channels(log, errors), sum(len(record) for record in log.records))
 
 
 def _errors(system: System, records: list[Array], pieces: list[Piece]) -> Array:
@@ -129,13 +134,7 @@ def _covariance(errors: list[Array]) -> Array:
 def _best_order(log: Log, records: list[Array], trials: list[Realisation], rank: int) -> int:
     """Return the fewest states that predict the held-out rows about as well as any number does."""
     p = len(log.sensors)
-    folds = [
-        [
-            Piece(record, start, min(stop, start + max(RUN_IN, COMPARED_ROWS // len(fold))))
-            for record, start, stop in fold
-        ]
-        for fold in log.folds
-    ]
+    folds = [shortened(fold, COMPARED_ROWS) for fold in log.folds]
     most = max(1, min(rank, max(24, 3 * p // 2)))
     orders = sorted({min(most, round(1.15**k)) for k in range(50)})
     losses = []

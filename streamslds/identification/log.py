@@ -15,6 +15,8 @@ MAX_CHANNELS = 500
 FEWEST_READINGS = 10
 # This many empty rows end a record: filling a longer gap would only feed the fit its own guesses.
 LONG_GAP = 10
+# Rows before a held-out piece on which its filter settles.
+RUN_IN = 200
 
 
 class Piece(NamedTuple):
@@ -48,6 +50,16 @@ class Log:
     def rows(self) -> int:
         """The number of rows that are predicted."""
         return sum(piece.stop - piece.start for fold in self.folds for piece in fold)
+
+
+def shortened(pieces: list[Piece], rows: int) -> list[Piece]:
+    """Return the pieces' first so many rows."""
+    kept = []
+    for record, start, stop in pieces:
+        if rows > 0:
+            kept.append(Piece(record, start, min(stop, start + rows)))
+        rows -= stop - start
+    return kept
 
 
 def read_log(Y: Any, sensors: Iterable[str] | None, commands: Any) -> Log:

@@ -6,6 +6,7 @@ the noise on one side and by the covariance of the past on the other.
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import schur, solve_triangular
@@ -69,7 +70,7 @@ class System:
             commands=log.commands,
         ).with_sensor_attacks()
         # A command that never moved has no known effect, so an attack on it has none either.
-        moved = [name for name, column in zip(log.commands, np.vstack([B, D]).T, strict=True) if column.any()]
+        moved = list(compress(log.commands, moves))
         return model.with_actuator_attacks(moved) if moved else model
 
 

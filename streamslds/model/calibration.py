@@ -1,49 +1,94 @@
 """How a model's alarm tests behaved on attack-free rows left out of its fit."""
 
-import math
+import json
+import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from types import MappingProxyType
 from typing import Any
+
+from streamslds.arrays import numbers, whole
 
 VERSION = 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration:
     """Corrections for real residuals, which are heavy-tailed, correlated and drifting.
 
     Attributes:
-        scales: For each input by name, the spread of each of its tests (1 for an exact model).
-        longest_runs: For each sensor by name, the longest normal run of one repeated value.
+        scales: For each input by name, what divides the evidence of each of its tests, and last what
+            divides its squared residual. All are 1 for an exact model.
+        residual_scales: The same for the residual as a whole.
+        tail: (level, rate, exponent): the score rose above `level` at `rate` times a sample, and does
+            so k times more rarely above k**exponent times that level. Empty if it was not measured.
+        longest_runs: For each sensor that can be stuck, the most times in a row that it repeated a value.
+        rounding: For each sensor, the decimal step of its readings in the log, and the coarsest step
+            that is allowed for in a feed.
     """
 
     scales: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    residual_scales: tuple[float, ...] = ()
+    tail: tuple[float, ...] = ()
     longest_runs: Mapping[str, int] = field(default_factory=dict)
+    rounding: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        scales = {str(name): tuple(float(s) for s in row) for name, row in self.scales.items()}
-        if not all(math.isfinite(s) and s > 0 for row in scales.values() for s in row):
-            raise ValueError("calibration scales must be positive and finite")
-        object.__setattr__(self, "scales", scales)
-        object.__setattr__(self, "longest_runs", {str(k): int(v) for k, v in self.longest_runs.items()})
-
-    def __hash__(self) -> int:
-        return hash((tuple(sorted(self.scales.items())), tuple(sorted(self.longest_runs.items()))))
+        residual = _positive("residual_scales", self.residual_scales)
+        scales = {name: _positive(label, row, len(residual)) for name, label, row in self._entries("scales")}
+        runs = {name: whole(label, run, 0, 2**53) for name, label, run in self._entries("longest_runs")}
+        rounding = {name: _positive(label, steps, 2) for name, label, steps in self._entries("rounding")}
+        tail = _positive("tail", self.tail)
+        if tail and (len(tail) != 3 or max(tail[1:]) > 1):
+            raise ValueError(f"tail must be a level, then a rate and an exponent of at most 1, not {tail}")
+        vars(self).update(
+            scales=MappingProxyType(scales),
+            residual_scales=residual,
+            tail=tail,
+            longest_runs=MappingProxyType(runs),
+            rounding=MappingProxyType(rounding),
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """The calibration as plain JSON values."""
-        return {
-            "version": VERSION,
-            "scales": {name: list(row) for name, row in self.scales.items()},
-            "longest_runs": dict(self.longest_runs),
-        }
+        """Return the calibration as plain JSON values."""
+        return {"version": VERSION} | json.loads(self._text())
 
     @classmethod
     def from_dict(cls, data: Any) -> "Calibration":
         """Read what `to_dict` wrote."""
         if not isinstance(data, Mapping) or data.get("version") != VERSION:
-            raise ValueError(f"calibration must be an object with version {VERSION}")
+            raise ValueError(f"calibration must be an object of version {VERSION}")
+        given = {key: value for key, value in data.items() if key != "version"}
+        if unknown := set(given) - {known.name for known in fields(cls)}:
+            raise ValueError(f"calibration has the unknown entry {reprlib.repr(min(unknown, key=str))}")
         try:
-            return cls(**{key: value for key, value in data.items() if key != "version"})
-        except (TypeError, AttributeError) as error:
-            raise ValueError(f"calibration is malformed: {error}") from None
+            return cls(**given)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"calibration: {error}") from None
+
+    def _entries(self, attribute: str) -> list[tuple[str, str, Any]]:
+        """Return a table's entries as (name, label for an error, value)."""
+        table = getattr(self, attribute)
+        if not isinstance(table, Mapping) or not all(isinstance(name, str) for name in table):
+            raise ValueError(f"{attribute} must map names to values, not be {reprlib.repr(table)}")
+        return [(name, f"{attribute} of {reprlib.repr(name)}", value) for name, value in table.items()]
+
+    def _text(self, *, sort: bool = False) -> str:
+        return json.dumps(vars(self), default=dict, sort_keys=sort)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and self._text(sort=True) == other._text(sort=True)
+
+    def __hash__(self) -> int:
+        return hash(self._text(sort=True))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Calibration.from_dict, (self.to_dict(),)
+
+
+def _positive(name: str, values: Any, count: int | None = None) -> tuple[float, ...]:
+    array = numbers(name, values)
+    if array.ndim != 1 or count not in (None, len(array)) or (array <= 0).any():
+        wanted = "a list of" if count is None else count
+        raise ValueError(f"{name} must be {wanted} positive numbers, not {reprlib.repr(values)}")
+    return tuple(array.tolist())
