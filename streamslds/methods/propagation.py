@@ -1,279 +1,200 @@
 """Expectation propagation for `spike-slab`: the steps between two smoothing passes.
 
 Each input at each sample has a Gaussian *site* N(μ, γ), which stands in for its true prior in the pass.
-Taking the site out of the posterior leaves what all else says of that input: a likelihood with precision
-λ = s / (1 − γs) and information h = (q + μs) / (1 − γs). Times the true prior, that gives a mean and a
-variance, and the site moves towards the Gaussian that would have given the same.
+With the site taken out of the posterior, what is left is the evidence on that input: a Gaussian
+likelihood with precision λ = s / (1 − γs) and information h = (q + μs) / (1 − γs). Evidence times true
+prior has a mean and a variance, and the site moves towards the Gaussian that would give the same.
 
-Plain expectation propagation diverges when sensors are few. Three departures keep it from that, and none
-of them matters once every input is clearly on or off: a site is never wider than the slab, its mean is
-within two of its standard deviations of zero, and doubt about one input widens the other sites of its sample.
+Plain expectation propagation diverges when sensors are few, because the sites' means feed each other.
+Three departures stop that, and none of them acts once every input is clearly on or off:
 
-Everything here is in noise units, apart from the window's own buffers.
+- A site's variance is positive and hardly wider than the slab.
+- Its mean stays within two of its standard deviations of zero, and a sample's means together add no
+  more than one unit of variance a sensor.
+- Doubt about some inputs widens all the sites of their sample, so that a wrong support can be left.
+
+The window's planes are in the inputs' own units, and all else here is in noise units.
 """
 
 import math
-from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from streamslds.arrays import Array
-from streamslds.kernel.jit import Int, Matrix, Real, Vector, compiled
-from streamslds.kernel.passes import ALLOWED, BUFFERS, MEAN, U_MEAN, U_VARIANCE, VARIANCE, Buffers, Q, S
+from streamslds.kernel.jit import Int, Matrix, Real, Stack, Vector, compiled
+from streamslds.kernel.passes import ALLOWED, MEAN, U_MEAN, U_VARIANCE, VARIANCE, Q, S
 from streamslds.kernel.window import Window
+from streamslds.methods import activity
+from streamslds.methods.activity import ACTIVITY, Activity
 from streamslds.methods.yardstick import noise
 
-# The part of the way that a site moves in one step, when it widens and when it narrows.
-_WIDEN, _NARROW = 0.3, 0.6
+# The part of the way that a site moves in a step, when it widens and when it narrows. An input that is
+# active with less than the chance `_SURELY_OFF` goes nearly all the way.
+_WIDEN, _NARROW, _SURELY_OFF = 0.3, 0.6, 1e-4
 # The farthest that a site's mean may be from zero, in the site's standard deviations.
 _REACH = 2.0
-# How much of a sample's doubt goes to each site, before and after its mean is set; and the most it can be.
-_MATCHED, _UNMATCHED, _MOST_DOUBT = 0.4, 0.3, 0.5
-# The weight of the slab's tail, which takes an input far larger than those seen so far.
-_TAIL = 1e-3
-# A slab narrower than this could not be told from the spike. The kernel resolves none wider.
-_NARROWEST, _WIDEST = 4.0, 1e13
-# An input's slab is its own once it has been active so many times; before that, it is like the others'.
-_OWN = 20.0
-# A stream's counts fade by this factor a sample, once that sample has left the window.
-_FADE = 0.98
+# The parts of a sample's doubt that a site takes before and after its mean is set; and the most doubt.
+_MATCHED, _UNMATCHED, _MOST_DOUBT = 0.7, 0.3, 0.5
+# The weight of the slab's tail, and the widest variance that the kernel resolves.
+_TAIL, _WIDEST = 1e-3, 1e13
+
+# The planes of the evidence. SLAB is the slab's variance, widened where the tail applies.
+_PRECISION, _INFORMATION, _RATIO, _SLAB = range(4)
 
 
-class Beliefs(NamedTuple):
-    """Views of what the method keeps in a window."""
+class Propagation:
+    """The steps, on a window as it stands until its next sample.
 
-    # One row a sample, one column an input.
-    probability: Array  # of being active
-    before: Array  # the same for the sample before, from readings up to that one
-    energy: Array  # the expected square, counted where active
-    site_mean: Array  # where the site is heading; a variance of 0 means not weighed yet
-    site_variance: Array
-    # One row a sample: the expected numbers of inputs that stayed on, stopped, started and stayed off.
-    moves: Array
-    # One entry an input.
-    unit: Array  # the noise's standard deviation
-    slab: Array  # the slab's variance
-    newest: Array  # `probability` at the newest sample
-    past_active: Array  # the faded sums of `probability` and `energy` over the samples that have left
-    past_energy: Array
-    # The faded sum of `moves`; and the chances of being active after an inactive and an active sample.
-    past_moves: Array
-    rates: Array
+    Those that take `newest` revisit only so many samples.
+    """
+
+    def __init__(self, window: Window) -> None:
+        self.activity = Activity.of(window)
+        self._window, self._unit = window, window.memory["unit"]
+        # Where each site is heading. A variance of 0 means that its input has not been weighed.
+        self._aims = window.track("site_mean"), window.track("site_variance")
+        self._evidence = np.empty((4, max(len(window), 2), window.model.m))
+
+    @classmethod
+    def prepare(cls, window: Window) -> None:
+        """Set up an empty window."""
+        Activity.allocate(window)
+        window.memory["unit"] = noise(window.model).copy()
+        cls(window).learn()
+
+    def move(self, newest: int | None = None) -> int:
+        """Move the sites. Return how many samples reach back to the first input not weighed yet."""
+        return _move(*self._where(newest), *self._aims)
+
+    def weigh(self, newest: int | None = None) -> None:
+        """Sweep, and update the probabilities, `u_variance`, and where the sites are heading."""
+        self._window.sweep(newest)
+        where = self._where(newest)
+        _gather(*where, self._evidence)
+        activity.follow(self.activity, where[2], self._evidence[_RATIO])
+        _aim(*where, *self._aims, self._evidence, self._window.model.p)
+
+    def learn(self) -> None:
+        """Update the prior. Starts are held to half as many as there are sensors to resolve them."""
+        model = self._window.model
+        activity.learn(self.activity, 0.5 * model.p / max(model.m, model.p), self._evidence[0])
+
+    def retire(self) -> None:
+        """Remember what the oldest sample taught, if the next will push it out."""
+        if len(self._window) == self._window.capacity:
+            activity.retire(self.activity)
+
+    def _where(self, newest: int | None) -> tuple[Array, int, int, Array, Activity]:
+        window = self._window
+        oldest = 0 if newest is None else max(len(window) - newest, 0)
+        return window.buffers.inputs, window.first, oldest, self._unit, self.activity
 
 
-BELIEFS = numba.typeof(Beliefs(*[np.zeros((1, 1))] * 6, *[np.zeros(1)] * 7))
+_WHERE = (Stack, Int, Int, Vector, ACTIVITY)
 
 
-@compiled(Real, Real, Real, inner=True)
-def _slab(variance: float, precision: float, information: float) -> tuple[float, float]:
+@compiled(*_WHERE, Matrix, Matrix)
+def _move(
+    inputs: Array, first: int, oldest: int, unit: Array, a: Activity, mean: Array, variance: Array
+) -> int:
+    """An input not weighed yet gets the prior's variance, unless it was given more from outside."""
+    (rows, m), start, stay = mean.shape, a.rates[0], a.rates[1]
+    unseen = 0
+    for k in range(oldest, rows):
+        mu, gamma = inputs[MEAN, first + k], inputs[VARIANCE, first + k]
+        for j in range(m):
+            if variance[k, j]:
+                target = variance[k, j] * unit[j] ** 2
+                narrow = 1 - (1 - _NARROW) * min(a.probability[k, j] / _SURELY_OFF, 1.0)
+                part = _WIDEN if target > gamma[j] else narrow
+                gamma[j] = (1 - part) * gamma[j] + part * target
+                mu[j] += part * (mean[k, j] * unit[j] - mu[j])
+            elif inputs[ALLOWED, first + k, j]:
+                prior = (start + (stay - start) * a.before[k, j]) * a.slab[j]
+                gamma[j] = min(max(gamma[j], prior * unit[j] ** 2), _WIDEST * unit[j] ** 2)
+                unseen = max(unseen, rows - k)
+    return unseen
+
+
+@compiled(Real, Real, Real, Real, inner=True)
+def _slab(variance: float, widest: float, lam: float, h: float) -> tuple[float, float]:
     """Return the likelihood ratio of active to inactive, and the slab variance that applies.
 
-    The tail is a second slab as wide as the evidence asks, whose weight falls as it widens.
+    The tail takes an input far larger than those seen so far. It is a second slab, as wide as the
+    evidence asks but at most `widest`, whose weight falls as it widens.
     """
-    square = information**2
-    widening = 1 + variance * precision
-    log_ratio = 0.5 * square * variance / widening
-    if square > precision * widening > 0:
-        wide = min((square / precision - 1) / precision, _WIDEST)
-        gain = 0.5 * square * wide / (1 + wide * precision) - log_ratio
-        odds = _TAIL * math.exp(min(gain, 200.0))
-        odds *= math.sqrt(variance * widening / (wide * (1 + wide * precision)))
+    widening = 1 + variance * lam
+    log_ratio = 0.5 * h**2 * variance / widening
+    if widest > variance and h**2 > lam * widening > 0:
+        wide = min((h**2 / lam - 1) / lam, widest)
+        odds = _TAIL * math.exp(min(0.5 * h**2 * wide / (1 + wide * lam) - log_ratio, 200.0))
+        odds *= math.sqrt(variance * widening / (wide * (1 + wide * lam)))
         variance += (wide - variance) * odds / (1 + odds)
         log_ratio += math.log1p(odds)
     return math.exp(min(log_ratio, 200.0)) / math.sqrt(widening), variance
 
 
-@compiled(Matrix, Matrix, Matrix, Matrix, Matrix, Vector)
-def follow(
-    probability: Array, before: Array, moves: Array, ratio: Array, allowed: Array, rates: Array
+@compiled(*_WHERE, Stack)
+def _gather(inputs: Array, first: int, oldest: int, unit: Array, a: Activity, evidence: Array) -> None:
+    """Take each site out of the last sweep's posterior."""
+    rows, m = a.probability.shape
+    for k in range(oldest, rows):
+        row, lam, h = inputs[:, first + k], evidence[_PRECISION, k], evidence[_INFORMATION, k]
+        loudest = clearest = 0.0
+        for j in range(m):
+            scale = row[ALLOWED, j] * unit[j] / max(1 - row[VARIANCE, j] * row[S, j], 1 / _WIDEST)
+            lam[j] = row[S, j] * unit[j] * scale
+            h[j] = max(min((row[Q, j] + row[MEAN, j] * row[S, j]) * scale, 1e100), -1e100)
+            if lam[j] > 0:
+                loudest = max(loudest, h[j] ** 2 / lam[j])
+        # The tail is no wider than the best-seen suspect needs. A faint one would need a vast size.
+        for j in range(m):
+            if h[j] ** 2 > 0.5 * loudest * lam[j]:
+                clearest = max(clearest, lam[j])
+        widest = min(loudest / clearest, _WIDEST) if clearest else 0.0
+        for j in range(m):
+            ratio, evidence[_SLAB, k, j] = _slab(a.slab[j], widest, lam[j], h[j])
+            evidence[_RATIO, k, j] = ratio * row[ALLOWED, j]
+
+
+@compiled(*_WHERE, Matrix, Matrix, Stack, Int)
+def _aim(
+    inputs: Array,
+    first: int,
+    oldest: int,
+    unit: Array,
+    a: Activity,
+    site_mean: Array,
+    site_variance: Array,
+    evidence: Array,
+    sensors: int,
 ) -> None:
-    """Run each input's two-state Markov chain forward from `before[0]`, and back.
-
-    `ratio` holds the likelihood ratios of active to inactive. Only `allowed` entries count in `moves`.
-    """
-    (rows, m), start, stay = ratio.shape, rates[0], rates[1]
-    for k in range(rows):
-        for j in range(m):
-            if k:
-                before[k, j] = probability[k - 1, j]
-            expected = start + (stay - start) * before[k, j]
-            probability[k, j] = expected * ratio[k, j] / (expected * ratio[k, j] + (1 - expected))
-    for k in range(rows - 1, -1, -1):
-        moves[k] = 0.0
-        for j in range(m):
-            active, expected = probability[k, j], start + (stay - start) * before[k, j]
-            stayed = active * before[k, j] * stay / expected
-            stopped = (1 - active) * before[k, j] * (1 - stay) / (1 - expected)
-            if allowed[k, j]:
-                moves[k, 0] += stayed
-                moves[k, 1] += stopped
-                moves[k, 2] += active - stayed
-                moves[k, 3] += 1 - active - stopped
-                if k:
-                    probability[k - 1, j] = min(stayed + stopped, 1.0)
-
-
-@compiled(BUFFERS, Int, BELIEFS, Int, numba.float64[:, :, ::1])
-def weigh(b: Buffers, first: int, beliefs: Beliefs, oldest: int, work: Array) -> None:
-    """From the last sweep, update the beliefs of the window's rows from `oldest` on, and `u_variance`."""
-    rows, m = beliefs.probability.shape
-    precision, information, ratio, slab = work[0], work[1], work[2], work[3]
+    """Find each input's moments under its true prior, and the site that matches them."""
+    rows, m = site_mean.shape
     for k in range(oldest, rows):
-        row = b.inputs[:, first + k]
+        lam, h, slab = evidence[_PRECISION, k], evidence[_INFORMATION, k], evidence[_SLAB, k]
+        chance, doubt, offset = a.probability[k], 0.0, 0.0
         for j in range(m):
-            unit, s = beliefs.unit[j], row[S, j]
-            rest = max(1 - row[VARIANCE, j] * s, 1 / _WIDEST)
-            precision[k, j] = s * unit**2 / rest
-            information[k, j] = max(min((row[Q, j] + row[MEAN, j] * s) * unit / rest, 1e100), -1e100)
-            ratio[k, j], slab[k, j] = _slab(beliefs.slab[j], precision[k, j], information[k, j])
-            ratio[k, j] *= row[ALLOWED, j]
-    follow(
-        beliefs.probability[oldest:],
-        beliefs.before[oldest:],
-        beliefs.moves[oldest:],
-        ratio[oldest:rows],
-        b.inputs[ALLOWED, first + oldest : first + rows],
-        beliefs.rates,
-    )
-    for j in range(m):
-        beliefs.newest[j] = beliefs.probability[rows - 1, j]
-
-    for k in range(oldest, rows):
-        row, doubt = b.inputs[:, first + k], 0.0
-        for j in range(m):
-            active, spread = beliefs.probability[k, j], slab[k, j] / (1 + slab[k, j] * precision[k, j])
-            doubt += active * (1 - active) * information[k, j] ** 2 * spread / m
+            doubt += chance[j] * (1 - chance[j]) * h[j] ** 2 * slab[j] / (1 + slab[j] * lam[j]) / m
         doubt = min(doubt, _MOST_DOUBT)
         for j in range(m):
-            active, lam, h = beliefs.probability[k, j], precision[k, j], information[k, j]
-            spread = slab[k, j] / (1 + slab[k, j] * lam)
-            size = h * spread
+            # If active, the input is N(size, spread).
+            active, spread = chance[j], slab[j] / (1 + slab[j] * lam[j])
+            size = h[j] * spread
             mean, variance = active * size, active * (spread + (1 - active) * size**2)
-            passed = row[U_MEAN, j] / beliefs.unit[j]
-            row[U_VARIANCE, j] = (variance + (mean - passed) ** 2) * beliefs.unit[j] ** 2
+            a.energy[k, j] = active * min(spread + size**2, _WIDEST)
+            miss = inputs[U_MEAN, first + k, j] - mean * unit[j]
+            inputs[U_VARIANCE, first + k, j] = variance * unit[j] ** 2 + miss**2
             if not active:
-                beliefs.energy[k, j] = beliefs.site_mean[k, j] = beliefs.site_variance[k, j] = 0.0
+                site_mean[k, j] = site_variance[k, j] = 0.0
                 continue
-            # The slab learns no size that the pass does not bear out, or the two would feed each other.
-            beliefs.energy[k, j] = active * min(spread + min(size**2, (passed / active) ** 2), _WIDEST)
-
-            # The pass gives û = μ + γ · pull. Whatever γ is chosen, μ makes that equal to `mean`.
-            pull = h * ((1 - active) + active / (1 + slab[k, j] * lam))
-            gamma = variance / max(1 - lam * variance, variance / slab[k, j]) + _MATCHED * doubt * spread
-            if (gamma * pull - mean) ** 2 > _REACH**2 * gamma and gamma * abs(pull) > abs(mean):
+            # The pass gives û = μ + γ · pull, so for any γ there is a μ that makes it `mean`.
+            pull = h[j] * ((1 - active) + active / (1 + slab[j] * lam[j]))
+            gamma = variance / max(1 - lam[j] * variance, variance / slab[j]) + _MATCHED * doubt * spread
+            if gamma * abs(pull) - abs(mean) > _REACH * math.sqrt(gamma):
                 gamma = ((_REACH + math.sqrt(_REACH**2 + 4 * pull * mean)) / (2 * pull)) ** 2
-            beliefs.site_mean[k, j] = mean - gamma * pull
-            beliefs.site_variance[k, j] = gamma + _UNMATCHED * doubt * spread
-
-
-@compiled(BUFFERS, Int, BELIEFS, Int, Real)
-def move(b: Buffers, first: int, beliefs: Beliefs, oldest: int, pace: float) -> int:
-    """Move the sites from row `oldest` on. Return the first row with an input that was never weighed.
-
-    Such an input keeps the variance it was given from outside, if that is more than the prior's.
-    """
-    (rows, m), start, stay = beliefs.probability.shape, beliefs.rates[0], beliefs.rates[1]
-    unseen = rows
-    for k in range(rows - 1, oldest - 1, -1):
-        mu, gamma, allowed = (
-            b.inputs[MEAN, first + k],
-            b.inputs[VARIANCE, first + k],
-            b.inputs[ALLOWED, first + k],
-        )
-        for j in range(m):
-            unit, target = beliefs.unit[j], beliefs.site_variance[k, j] * beliefs.unit[j] ** 2
-            if target:
-                part = pace * (_WIDEN if target > gamma[j] else _NARROW)
-                gamma[j] += part * (target - gamma[j])
-                mu[j] += part * (beliefs.site_mean[k, j] * unit - mu[j])
-            elif allowed[j]:
-                expected = start + (stay - start) * beliefs.before[k, j]
-                gamma[j] = min(max(gamma[j], expected * beliefs.slab[j] * unit**2), _WIDEST * unit**2)
-                unseen = k
-    return unseen
-
-
-@compiled(BELIEFS, Real, Matrix)
-def learn(beliefs: Beliefs, most: float, work: Array) -> None:
-    """Set the chain's rates and the slabs' variances by an EM step; `most` limits the rate of starts.
-
-    Weak priors keep them sensible where nothing was active. Sizes are pooled as logarithms, so that
-    one huge attack does not dull the other inputs for long.
-    """
-    rows, m = beliefs.probability.shape
-    stayed, stopped, started, idle = beliefs.past_moves
-    for k in range(rows):
-        moves = beliefs.moves[k]
-        stayed, stopped, started, idle = (
-            stayed + moves[0],
-            stopped + moves[1],
-            started + moves[2],
-            idle + moves[3],
-        )
-    beliefs.rates[0] = min(max((started + 0.1) / (started + idle + 10), 1e-4), most)
-    beliefs.rates[1] = min(max((stayed + 0.5) / (stayed + stopped + 1), 1e-3), 0.99)
-
-    count, own = work[0], work[1]
-    for j in range(m):
-        count[j], own[j] = beliefs.past_active[j], beliefs.past_energy[j]
-    for k in range(rows):
-        for j in range(m):
-            count[j] += beliefs.probability[k, j]
-            own[j] += beliefs.energy[k, j]
-    total, weight = math.log(10.0), 1.0
-    for j in range(m):
-        own[j] = math.log(own[j] / count[j]) if own[j] > 0 else 0.0
-        total, weight = total + count[j] * own[j], weight + count[j]
-    for j in range(m):
-        pooled = (_OWN * total / weight + count[j] * own[j]) / (_OWN + count[j])
-        beliefs.slab[j] = max(math.exp(pooled), _NARROWEST)
-
-
-@compiled(BELIEFS)
-def retire(beliefs: Beliefs) -> None:
-    """Keep the counts of the window's oldest sample, which is about to leave."""
-    for j in range(len(beliefs.slab)):
-        beliefs.past_active[j] = _FADE * beliefs.past_active[j] + beliefs.probability[0, j]
-        beliefs.past_energy[j] = _FADE * beliefs.past_energy[j] + beliefs.energy[0, j]
-    for i in range(4):
-        beliefs.past_moves[i] = _FADE * beliefs.past_moves[i] + beliefs.moves[0, i]
-
-
-class Propagation:
-    """The steps above on one window, as it stands until the next sample."""
-
-    def __init__(self, window: Window) -> None:
-        self.window = window
-        self.beliefs = Beliefs(
-            *map(window.track, Beliefs._fields[:5]),
-            window.track("moves", 4),
-            *(window.memory[name] for name in Beliefs._fields[6:]),
-        )
-        self._work = np.empty((4, max(len(window), 2), window.model.m))[:, :]
-
-    @staticmethod
-    def prepare(window: Window) -> None:
-        m = window.model.m
-        window.memory |= {name: np.zeros(m) for name in ("newest", "past_active", "past_energy", "slab")}
-        window.memory |= {"unit": noise(window.model).copy(), "past_moves": np.zeros(4), "rates": np.zeros(2)}
-        Propagation(window).learn()
-
-    def weigh(self, newest: int | None = None) -> None:
-        window = self.window
-        window.sweep(newest)
-        weigh(window.buffers, window.first, self.beliefs, self._oldest(newest), self._work)
-
-    def move(self, newest: int | None = None, pace: float = 1.0) -> int:
-        window = self.window
-        return len(window) - move(window.buffers, window.first, self.beliefs, self._oldest(newest), pace)
-
-    def learn(self) -> None:
-        model = self.window.model
-        learn(self.beliefs, 0.5 * model.p / max(model.m, model.p), self._work[0])
-
-    def retire(self) -> None:
-        retire(self.beliefs)
-
-    def _oldest(self, newest: int | None) -> int:
-        return 0 if newest is None else max(len(self.window) - newest, 0)
+            site_mean[k, j], site_variance[k, j] = mean - gamma * pull, gamma + _UNMATCHED * doubt * spread
+            offset += site_mean[k, j] ** 2 / site_variance[k, j]
+        if offset > sensors:
+            for j in range(m):
+                site_mean[k, j] *= math.sqrt(sensors / offset)

@@ -6,16 +6,38 @@ import numpy as np
 
 from streamslds.kernel.window import Window
 from streamslds.methods.options import Iterative
-from streamslds.methods.yardstick import delay, is_settled, noise
+from streamslds.methods.yardstick import delay, is_settled
 from streamslds.results import Result
 
 # Passes over the newest samples alone, so that the filtered estimate follows an attack at once.
-_FIRST_LOOKS = 2
+_FIRST_LOOKS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpikeSlab(Iterative):
-    """Each input is either exactly zero or drawn from a wide Gaussian, and tends to stay as it was."""
+    """Each input is exactly zero or drawn from a wide Gaussian, and may tend to stay as it was.
+
+    Whether an input is active follows a two-state Markov chain. The chain's rates and each input's size
+    are learned from the data, so one method covers isolated spikes, a common support, and attacks that
+    start and stop. A stream forgets them over about a window and 25 more samples.
+
+    Estimates come with `probability`, the chance that each input is active, and `u_std` includes that
+    doubt. Both are approximations, too sure of themselves where the sensors are too few to find the
+    support. There the method does about as well as `SBL`, and a whole record may not converge. Of two
+    inputs that look exactly alike, both come out active and share the attack. The size of an attack is
+    not assumed to persist, so a bias no larger than the noise is missed: `Monitor` finds those.
+
+    Args:
+        sweeps: Passes over the window for each sample, when streaming.
+        iterations: The most passes over a whole record.
+        tolerance: A whole record has converged when a pass moves û by less than this many noise units
+            a sample, and the chain's rates by less than this part. 0 runs exactly `iterations` passes.
+
+    >>> from streamslds import Model, smooth
+    >>> model = Model(A=[[0.9]], C=[[1], [1], [1]], Q=0.01, R=0.01).with_sensor_attacks()
+    >>> smooth(model, [[0, 0, 0], [0, 5, 0], [0, 0, 0]], "spike-slab").probability[1].round(1).tolist()
+    [0.0, 1.0, 0.0]
+    """
 
     name = "spike-slab"
     iterations: int = 300
@@ -23,6 +45,7 @@ class SpikeSlab(Iterative):
     sweeps: int = 1
 
     def prepare(self, window: Window) -> None:
+        # Imported here, so that only those who use this method wait for it to compile.
         from streamslds.methods.propagation import Propagation
 
         Propagation.prepare(window)
@@ -30,29 +53,29 @@ class SpikeSlab(Iterative):
     def advance(self, window: Window) -> None:
         from streamslds.methods.propagation import Propagation
 
-        sites = Propagation(window)
-        sites.beliefs.before[-1] = sites.beliefs.newest
-        newest = max(sites.move(), 1 + delay(window.model))
+        steps = Propagation(window)
+        steps.activity.before[-1] = steps.activity.newest
+        newest = max(steps.move(), 1 + delay(window.model))
         for _ in range(_FIRST_LOOKS):
-            sites.weigh(newest)
-            sites.move(newest)
+            steps.weigh(newest)
+            steps.move(newest)
         for sweep in range(self.sweeps):
             if sweep:
-                sites.move()
-            sites.weigh()
-            sites.learn()
-        if len(window) == window.capacity:
-            sites.retire()
+                steps.move()
+            steps.weigh()
+            steps.learn()
+        steps.retire()
 
     def fit(self, window: Window) -> Result:
         from streamslds.methods.propagation import Propagation
 
-        sites = Propagation(window)
+        steps = Propagation(window)
         for iteration in range(1, self.iterations + 1):
-            before = window.u.copy()
-            sites.move()
-            sites.weigh()
-            sites.learn()
-            if iteration > 1 and is_settled(window, before, self.tolerance):
+            u, rates = window.u.copy(), steps.activity.rates.copy()
+            steps.move()
+            steps.weigh()
+            steps.learn()
+            learned = np.allclose(steps.activity.rates, rates, rtol=self.tolerance, atol=0)
+            if iteration > 1 and learned and is_settled(window, u, self.tolerance):
                 return window.result(iterations=iteration)
         return window.result(converged=False, iterations=self.iterations)

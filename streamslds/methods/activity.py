@@ -1,0 +1,119 @@
+"""The prior of `spike-slab`, and how it is learned.
+
+An input is inactive (exactly zero) or active (drawn from a Gaussian slab), by a two-state Markov chain.
+All inputs share the chain's rates. Sizes are in noise units.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numba
+import numpy as np
+
+from streamslds.arrays import Array
+from streamslds.kernel.jit import Int, Matrix, Real, compiled
+from streamslds.kernel.window import Window
+
+# The slab's variance before anything is seen, and the least that can be told from the spike.
+_FIRST_SLAB, _NARROWEST = 30.0, 4.0
+# An input's slab is half its own, half like the others', once it has been active so many times.
+_OWN = 10.0
+# The chain never rules out a start or a stop.
+_RAREST_START, _RAREST_STAY, _SUREST_STAY = 1e-4, 1e-3, 0.99
+# A stream's counts fade by this factor a sample, once their sample has left the window.
+_FADE = 0.96
+
+
+class Activity(NamedTuple):
+    """Views of a window's tracks, one row a sample, and of its memory."""
+
+    probability: Array  # that each input is active
+    before: Array  # the same for the sample before, from the evidence up to that one
+    energy: Array  # the expected square of each input
+    moves: Array  # the expected numbers of inputs that stayed on, stopped, started and stayed off
+    rates: Array  # the chances of being active after an inactive and after an active sample
+    slab: Array  # each input's variance when active
+    newest: Array  # `probability` at the newest sample, which outlives a window of one
+    past_probability: Array  # faded sums over the samples that have left
+    past_energy: Array
+    past_moves: Array
+
+    @classmethod
+    def of(cls, window: Window) -> Self:
+        tracks = (*map(window.track, cls._fields[:3]), window.track("moves", 4))
+        return cls(*tracks, *(window.memory[name] for name in cls._fields[4:]))
+
+    @classmethod
+    def allocate(cls, window: Window) -> None:
+        for name in cls._fields[4:]:
+            window.memory[name] = np.zeros({"rates": 2, "past_moves": 4}.get(name, window.model.m))
+
+
+ACTIVITY = numba.typeof(Activity(*[np.zeros((1, 1))] * 4, *[np.zeros(1)] * 6))
+
+
+@compiled(ACTIVITY, Int, Matrix)
+def follow(a: Activity, oldest: int, ratio: Array) -> None:
+    """Run each input's chain forward from row `oldest`, and back.
+
+    `ratio` holds the likelihood ratios of active to inactive. An input that is held at zero has the
+    ratio 0, and does not count in `moves`.
+    """
+    (rows, m), start, stay = a.probability.shape, a.rates[0], a.rates[1]
+    for k in range(oldest, rows):
+        for j in range(m):
+            if k > oldest:
+                a.before[k, j] = a.newest[j]
+            expected = start + (stay - start) * a.before[k, j]
+            odds = ratio[k, j] * expected / (1 - expected)
+            a.probability[k, j] = a.newest[j] = odds / (1 + odds)
+    for k in range(rows - 1, oldest - 1, -1):
+        a.moves[k] = 0.0
+        for j in range(m):
+            active, expected = a.probability[k, j], start + (stay - start) * a.before[k, j]
+            stayed = active * a.before[k, j] * stay / expected
+            stopped = (1 - active) * a.before[k, j] * (1 - stay) / (1 - expected)
+            if ratio[k, j]:
+                a.moves[k, 0] += stayed
+                a.moves[k, 1] += stopped
+                a.moves[k, 2] += active - stayed
+                a.moves[k, 3] += 1 - active - stopped
+                if k > oldest:
+                    a.probability[k - 1, j] = min(stayed + stopped, 1.0)
+
+
+@compiled(ACTIVITY, Real, Matrix)
+def learn(a: Activity, most_starts: float, work: Array) -> None:
+    """Set the rates and the slabs by an EM step, with weak priors for where nothing was active."""
+    rows, m = a.probability.shape
+    stayed, stopped, started, idle = a.past_moves
+    count, own = work[0], work[1]
+    for j in range(m):
+        count[j], own[j] = a.past_probability[j], a.past_energy[j]
+    for k in range(rows):
+        stayed, stopped = stayed + a.moves[k, 0], stopped + a.moves[k, 1]
+        started, idle = started + a.moves[k, 2], idle + a.moves[k, 3]
+        for j in range(m):
+            count[j] += a.probability[k, j]
+            own[j] += a.energy[k, j]
+    a.rates[0] = min(max((started + 0.1) / (started + idle + 10), _RAREST_START), most_starts)
+    a.rates[1] = min(max((stayed + 0.1) / (stayed + stopped + 1), _RAREST_STAY), _SUREST_STAY)
+
+    # Pooled as logarithms, with at most one vote an input: one huge attack must not dull all the others.
+    total, votes = math.log(_FIRST_SLAB), 1.0
+    for j in range(m):
+        own[j] = math.log(own[j] / count[j]) if min(own[j], count[j]) > 0 else 0.0
+        vote = count[j] / (1 + count[j])
+        total, votes = total + vote * own[j], votes + vote
+    for j in range(m):
+        a.slab[j] = max(math.exp((_OWN * total / votes + count[j] * own[j]) / (_OWN + count[j])), _NARROWEST)
+
+
+@compiled(ACTIVITY)
+def retire(a: Activity) -> None:
+    """Keep the counts of the window's oldest sample, which is about to leave."""
+    for j in range(len(a.slab)):
+        a.past_probability[j] = _FADE * a.past_probability[j] + a.probability[0, j]
+        a.past_energy[j] = _FADE * a.past_energy[j] + a.energy[0, j]
+    for i in range(len(a.past_moves)):
+        a.past_moves[i] = _FADE * a.past_moves[i] + a.moves[0, i]
