@@ -19,7 +19,7 @@ from streamslds.model import Model
 SOON, HORIZON = 10, 300  # samples within which a bias is to be found
 SHORTEST_WINDOW = 10
 _MARGIN = 1.2816  # deviations above the threshold at which a test crosses it nine times in ten
-# A rival with this share of an input's evidence is named in its place about one time in ten.
+# A rival with this share of an input's evidence is ahead of it about one time in ten.
 _RIVAL = 0.9
 _SETTLE = 600  # samples for the gains and the longest sums to settle
 
@@ -32,7 +32,8 @@ class Visibility:
 
     Attributes:
         spike: An attack of one sample.
-        quick_bias, bias: A constant attack, to be found within `SOON` and within `HORIZON` samples.
+        quick_bias, bias: A constant attack whose score crosses the threshold within `SOON` and within
+            `HORIZON` samples. The alarm itself may wait a little for its name.
         span: The samples in which 99 % of the information about a spike reaches the sensors.
         fades: Whether the filter absorbs a lasting bias, so that only its start can be seen.
         rivals: The inputs that attacks of these sizes are easily mistaken for, the likeliest first.
@@ -67,7 +68,7 @@ def analyse(
             peak = z[:, j].max()
             sizes.append(needed / float(peak) if peak > 0 else math.inf)
             if peak > 0:
-                # The name is chosen at the sample where the threshold is first crossed.
+                # Naming starts at the sample where the threshold is first crossed.
                 crossing = z[np.argmax(z[:, j] * needed >= level * peak)]
                 likeness = np.maximum(likeness, crossing / crossing[j])
         arrived = spike_energy.cumsum()

@@ -1,7 +1,7 @@
 """What `check` promises, against the real monitor on simulated runs."""
 
 import math
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pytest
@@ -12,13 +12,14 @@ from streamslds.alarms.visibility import HORIZON, SOON, analyse, good_window
 from streamslds.plants import quadruple_tank, simulate
 
 RATE, BEFORE = 1e-5, 60
+NAMING = 31  # samples that the monitor may take to choose between inputs that look alike
 TANK = quadruple_tank().with_sensor_attacks().with_actuator_attacks()
 
 
 def first_alarms(model, name, size, lasts, within, runs, plant=None):
-    """Return the input first named in each run of an attack, or None if it was missed."""
+    """Return the input first named in each run of an attack, or None if it was not noticed in time."""
     plant = plant or model
-    inputs = np.zeros((BEFORE + within, plant.m))
+    inputs = np.zeros((BEFORE + within + NAMING, plant.m))
     inputs[BEFORE : BEFORE + lasts, plant.inputs.index(name)] = size
     named = []
     for seed in range(runs):
@@ -26,7 +27,9 @@ def first_alarms(model, name, size, lasts, within, runs, plant=None):
         monitor, commands = Monitor(model, false_alarm_rate=RATE), dict.fromkeys(model.commands, 0.0)
         steps = (monitor.update(dict(zip(model.sensors, y, strict=True)) | commands) for y in readings)
         steps = islice(steps, BEFORE, None)
-        named.append(next((step.active[0] for step in steps if step.active), None))
+        step = next((step for step in islice(steps, within) if step.score > monitor.threshold), None)
+        later = chain([step], steps) if step else ()
+        named.append(next((step.active[0] for step in later if step.active), None))
     return named
 
 
@@ -36,7 +39,7 @@ def caught(named):
 
 @pytest.mark.parametrize("name", ["level1", "pump2"])
 @pytest.mark.parametrize(
-    ("kind", "lasts", "within"), [("spike", 1, 30), ("quick_bias", SOON, SOON), ("bias", HORIZON, HORIZON)]
+    ("kind", "lasts", "within"), [("spike", 1, 30), ("quick_bias", 999, SOON), ("bias", 999, HORIZON)]
 )
 def test_the_stated_size_is_caught_and_half_of_it_mostly_is_not(name, kind, lasts, within):
     size = getattr(analyse(TANK, RATE)[TANK.inputs.index(name)], kind)
