@@ -28,7 +28,7 @@ class L1(Iterative):
 
     Attributes:
         penalty: One number, or one an input. By default an input is zero unless it is 1.5 times its noise.
-        tolerance: A converged cost is proven, by the duality gap, to be within this part of the minimum.
+        tolerance: A whole record has converged when the duality gap is below this part of the cost.
         sweeps: The most ADMM steps for each sample of a stream.
     """
 
@@ -60,10 +60,11 @@ class L1(Iterative):
         # Half the penalty: at the minimum, the size of q reaches it only where u ≠ 0.
         limit = given(self.penalty, 2 * self._threshold(window) / noise(window.model)) / 2
         sparse, dual = self._start(window, window.u, limit)
-        patience, converged = _PATIENCE, False
+        patience = _PATIENCE
         for count in range(1, steps + 1):
             sparse, dual = self._step(window, sparse, dual, limit)
-            if count % _CHECK_EVERY == 0 and (converged := self._gap(window, limit) < tolerance):
+            due = count % _CHECK_EVERY == 0 or count == steps
+            if converged := due and self._gap(window, limit) < tolerance:
                 break
             if count == patience:
                 sparse, dual = self._start(window, sparse, limit)

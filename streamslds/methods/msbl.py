@@ -18,8 +18,8 @@ _FLOOR = 0.1
 class MSBL(Iterative):
     """Learns which inputs are active all through a record or window, which takes the fewest sensors.
 
-    The update is MacKay's, γ ← γ Σq²/Σs over the samples. It has the fixed points of the paper's EM
-    update and reaches them in far fewer passes. An isolated spike frees its input at every sample.
+    The update is MacKay's, γ ← γ Σq²/Σs over the samples. Above a floor, it has the fixed points of
+    the paper's EM update, and it reaches them sooner. An isolated spike frees its input at every sample.
 
     Attributes:
         em: Run the paper's plain EM from γ = 1 on a whole record. The result then depends on the units.

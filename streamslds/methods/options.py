@@ -20,7 +20,8 @@ class Iterative(Method):
 
     Attributes:
         iterations: The most updates for a whole record.
-        tolerance: When a whole record counts as converged. 0 runs exactly `iterations` updates.
+        tolerance: A whole record has converged when an update moves û by less than this, in units
+            of the noise, a sample. 0 runs exactly `iterations` updates.
         sweeps: The updates for each sample of a stream.
     """
 

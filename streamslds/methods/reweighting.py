@@ -25,7 +25,8 @@ class Reweighting(Iterative):
     """A method whose rule prunes quickly and cannot take that back.
 
     From a dense estimate such a rule settles in a poor local optimum, and in a stream it would prune
-    a sample before later ones have spoken. So it starts from a few EM steps of sparse Bayesian learning.
+    a sample before later ones have spoken. So it starts from sparse Bayesian learning's
+    estimate; in a stream, that warm-up lasts for at most the newer half of the window.
 
     Attributes:
         start: The variance of a whole record's first pass, one number or one an input, in place of
@@ -51,7 +52,7 @@ class Reweighting(Iterative):
                 window.sweep(newest)
         window.sweep()
         rule = self._rule(window)
-        young = max(len(window) - min(_WARM_UP // self.sweeps, window.capacity // 2), 0)
+        young = max(len(window) - min(_WARM_UP // self.sweeps, window.lag // 2), 0)
         for _ in range(self.sweeps):
             variance = rule()
             variance[young:] = self._warm_up(window)[young:]

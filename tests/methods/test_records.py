@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,3 +130,15 @@ def test_basis_pursuit_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "clarabel", None)
     with pytest.raises(ImportError, match=r"\[cone\]"):
         smooth(*problem("plain")[:2], "bp")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_manual_lists_the_options_and_their_defaults(name):
+    method, manual = BY_NAME[name](), (Path(__file__).parents[2] / "docs" / "methods.md").read_text("utf-8")
+    start = f"| `{name}` | `{type(method).__name__}` |"
+    (row,) = (line.removeprefix(start) for line in manual.splitlines() if line.startswith(start))
+    *shared, others, _ = (cell.strip() for cell in row.split("|"))
+    options = dataclasses.asdict(method)
+    defaults = [options.pop(option, None) for option in ("iterations", "tolerance", "sweeps")]
+    assert [float(cell) if cell else None for cell in shared] == defaults
+    assert others == ", ".join(f"`{option}`" for option in options)
