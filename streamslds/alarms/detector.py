@@ -149,10 +149,15 @@ class Detector:
         return tally.add(lane)
 
     def _clear_lapsed(self) -> list[Change]:
-        lapsed = [j for j, attack in self.attacks.items() if attack.fresh.lapsed or attack.plain.lapsed]
+        # In the attack-free filter one attack can cancel the sign of another, so those vigils lapse together.
+        moved = all(attack.plain.lapsed for attack in self.attacks.values())
+        lapsed = [j for j, attack in self.attacks.items() if moved or attack.fresh.lapsed]
         if self._episode and not self._episode.goes_on(self._plain[0], self.score):
             # The attack-free filter has nothing left to recover from.
             self._explained, lapsed = self._plain, list(self.attacks)
+        if lapsed:
+            for j in self.attacks.keys() - lapsed:
+                self.attacks[j].plain.excuse()
         return [self.clear(j) for j in lapsed]
 
     def _stands_out(self, tally: Tally) -> bool:

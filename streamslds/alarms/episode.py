@@ -4,8 +4,6 @@ What an attack leaves after being explained away shows on other inputs, and a re
 straight back to where it was. Taken at face value, both would bring a flood of weak, lingering alarms.
 """
 
-import math
-
 import numpy as np
 
 from streamslds.alarms.evidence import MEMORIES, TESTS, Lane, Tally
@@ -14,8 +12,8 @@ from streamslds.arrays import Array
 # How much of an attack's evidence may leak to other inputs: the scales' excess over 1, within these limits.
 _LEAST_LEAK, _MOST_LEAK = 0.05, 0.3
 # A proof is evidence above this share of the threshold. Patience for the next is a few samples, and then
-# so many times what a proof has taken on average, or a multiple of the root of the episode's age.
-_LEVEL, _OFF_DELAY, _PACES, _AGE_FACTOR, _AGE_LIMIT = 0.8, 3, 5, 0.5, 20
+# so many times what a proof has taken on average, or a share of the episode's age.
+_LEVEL, _OFF_DELAY, _PACES, _AGE_SHARE, _AGE_LIMIT = 0.7, 3, 4, 0.02, 20
 # After an episode the slow tests are up to this much less sensitive, for at most so many samples.
 _MOST_DULLED, _LONGEST_RECOVERY = 3.0, 500
 _SLOW = np.flatnonzero(np.array(MEMORIES) > 0.75)
@@ -57,7 +55,7 @@ class Episode:
             numbers[_PROOFS], numbers[_WAITED] = numbers[_PROOFS] + 1, 0
             self._tally.restart()
         by_pace = _PACES * numbers[_NEEDED] / numbers[_PROOFS]
-        by_age = min(_AGE_FACTOR * math.sqrt(numbers[_AGE]), _AGE_LIMIT)
+        by_age = min(_AGE_SHARE * numbers[_AGE], _AGE_LIMIT)
         return bool(numbers[_WAITED] < _OFF_DELAY + max(by_pace, by_age))
 
     def end(self) -> None:

@@ -35,6 +35,10 @@ class Vigil:
         age, waited, pace, _ = self._numbers
         return bool(waited >= _OFF_DELAY + max(_PACES * pace, min(_AGE_SHARE * age, _AGE_LIMIT)))
 
+    def excuse(self) -> None:
+        """Start the wait for a proof again."""
+        self._numbers[1] = 0.0
+
     def watch(self, lane: Lane) -> bool:
         """Take in the lane's latest sample, and return whether that completes a proof."""
         self.tally.add(lane)

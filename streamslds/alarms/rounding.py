@@ -15,7 +15,7 @@ from streamslds.kernel.algebra import copy, dot
 from streamslds.kernel.jit import Matrix, Real, Stack, Vector, compiled
 from streamslds.model import Model
 
-_STEP, _FINEST, _ERROR, _SHIFT, _FREE = range(5)
+_STEP, _SHOWN, _FINEST, _ROOM, _ERROR, _SHIFT, _FREE = range(7)
 _SWEEPS = 4
 
 
@@ -30,7 +30,7 @@ class Rounding:
     """Reads each sensor's decimal step off the feed. It only ever shrinks, so an attacker cannot widen it."""
 
     def __init__(self, model: Model) -> None:
-        self._table = np.zeros((5, model.p))
+        self._table = np.zeros((7, model.p))
         self._C, self._precisions = np.array(model.C), np.zeros((0, 0, 0))
         self._reach = (model.D != 0).T.astype(float)
         if model.calibration is not None and model.calibration.rounding:
@@ -46,18 +46,21 @@ class Rounding:
         self.needed = _adjust(self._table, self._C, self._precisions, y, values, x, distrusted)
 
     def state(self) -> dict[str, Array]:
-        return {"steps": self._table[_STEP]}
+        return {"steps": self._table[: _SHOWN + 1]}
 
 
 @compiled(Matrix, Matrix, Stack, Vector, Vector, Vector, Vector)
 def _adjust(
     table: Array, C: Array, precisions: Array, y: Array, values: Array, x: Array, distrusted: Array
 ) -> bool:
-    step, error, shift, free = table[_STEP], table[_ERROR], table[_SHIFT], table[_FREE]
+    step, room, error, shift, free = table[_STEP], table[_ROOM], table[_ERROR], table[_SHIFT], table[_FREE]
     p, coarse = len(y), False
     for i in range(p):
         while step[i] > 0 and not (math.isnan(y[i]) or is_multiple(y[i], step[i])):
             step[i] = step[i] / 10 if step[i] > 20 * table[_FINEST, i] else 0.0
+        # Zero is a multiple of any step, so it shows none.
+        table[_SHOWN, i] = table[_SHOWN, i] > 0 or abs(y[i]) > 0
+        room[i] = table[_SHOWN, i] * step[i] / 2
         coarse |= step[i] > 0
     if not coarse:
         return False
@@ -78,14 +81,14 @@ def _adjust(
     # Coordinate descent on the innovation's norm, within the intervals.
     for _ in range(_SWEEPS):
         for i in range(p):
-            if step[i] > 0 and not free[i] and W[i, i] > 0:
-                moved = min(max(shift[i] - dot(W[i], error) / W[i, i], -step[i] / 2), step[i] / 2)
+            if room[i] > 0 and not free[i] and W[i, i] > 0:
+                moved = min(max(shift[i] - dot(W[i], error) / W[i, i], -room[i]), room[i])
                 error[i], shift[i] = error[i] + moved - shift[i], moved
 
     # An attacked reading moves toward what the others imply, so that its rounding cannot hold the alarm up.
     for i in range(p - 1, -1, -1):
         if free[i] and W[i, i] > 0:
             error[i] = -dot(W[i], error) / W[i, i]
-            shift[i] = min(max(error[i] + dot(C[i], x) - values[i], -step[i] / 2), step[i] / 2)
+            shift[i] = min(max(error[i] + dot(C[i], x) - values[i], -room[i]), room[i])
         values[i] += shift[i]
     return True

@@ -21,8 +21,9 @@ TAIL = 1e-3
 RARE = 2e-3
 # A log of this many rows has scales √2 times those measured: it has shown only a part of normal running.
 SHORT_LOG, MOST_CAUTION = 500, 3.0
-# The scales were fitted to the rows that show the score's tail, so fresh rows reach it more often.
-OPTIMISM = 3.0
+# Heavy tails set the scales on the very rows that then show the score's tail, so fresh rows reach it more
+# often: taken to be up to this many times, as the spike tests' mean scale rises from 1 to `HEAVY`.
+OPTIMISM, HEAVY = 3.0, 1.4
 
 
 def calibrate(log: Log, models: list[Model]) -> Calibration:
@@ -53,7 +54,7 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
     return Calibration(
         scales=dict(zip(models[0].inputs, columns, strict=True)),
         residual_scales=residual,
-        tail=_tail(z.max(axis=(1, 2))),
+        tail=_tail(z.max(axis=(1, 2)), float(np.interp(spreads[0, :m].mean(), [1, HEAVY], [1, OPTIMISM]))),
         longest_runs=runs,
         rounding=rounding,
     )
@@ -101,14 +102,14 @@ def _spread(z: Array, test: int) -> Array:
     return np.sqrt(np.maximum(spread, 1) ** 2 + 1 / looks)
 
 
-def _tail(scores: Array) -> tuple[float, ...]:
+def _tail(scores: Array, optimism: float) -> tuple[float, ...]:
     """Fit a power law to the highest peaks of the score, by a median so that a few events do not bend it."""
     peaks = np.sort(scores[(scores == maximum_filter1d(scores, 11)) & (scores > 1)].astype(float))[::-1]
     count = max(8, min(len(scores) // 200, 50))
     if len(peaks) <= count:
         return ()
     exponent = np.median(np.log2(peaks[:count] / peaks[count]))
-    return round(peaks[count], 4), OPTIMISM * count / len(scores), round(min(max(exponent, 0.01), 0.5), 4)
+    return round(peaks[count], 4), optimism * count / len(scores), round(min(max(exponent, 0.01), 0.5), 4)
 
 
 def _habits(log: Log) -> tuple[dict[str, int], dict[str, tuple[float, ...]]]:
