@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamslds.arrays import LARGEST, Array, covariance, numbers, shaped
-from streamslds.kernel.jit import Vector, compiled
+from streamslds.kernel.jit import Vector, compiled, direct
 from streamslds.kernel.window import System
 from streamslds.model import Model
 from streamslds.model.names import unknown
@@ -169,6 +169,7 @@ def seconds(time: Any) -> float:
     return float(shaped("time", time, ()))
 
 
+@direct
 @compiled(Vector, Vector)
 def _add(values: Array, y: Array) -> bool:
     """Add the readings to the first values. Return whether each is NaN or within the limit."""

@@ -19,15 +19,15 @@ from streamslds.kernel import step
 from streamslds.kernel.algebra import (
     A_LOWER,
     FULL,
-    add_squares,
     combine,
     copy,
     dot,
     multiply,
     product,
     scaled,
+    squares,
 )
-from streamslds.kernel.jit import Int, Matrix, Stack, Vector, compiled
+from streamslds.kernel.jit import Int, Matrix, Stack, Vector, compiled, direct
 from streamslds.kernel.window import Window
 from streamslds.model import Model
 
@@ -141,6 +141,7 @@ def load(target: Mapping[str, Array], state: Mapping[str, Array]) -> None:
         array[...] = state[name].reshape(array.shape)
 
 
+@direct
 @compiled(
     numba.typeof(_allocate(1, 1, 1, 1)),
     Stack,
@@ -179,23 +180,24 @@ def _follow(
         effect = wide[:width, :count]
         for i in range(BIAS_TESTS):
             drift, signature = f.drift[i], f.signatures[:, i * count : (i + 1) * count]
-            product(effect, M[:, n + first : n + first + count], 1.0, M[:, :n], drift, FULL, True)
+            product(effect, M[:, n + first : n + first + count], 1.0, M[:, :n], drift, FULL, 1.0)
             multiply(signature, f.J[:, :p].T, effect[:p], A_LOWER)
-            product(drift, effect[p:], 1.0, f.J[:, p:].T, effect[:p], FULL, True)
+            product(drift, effect[p:], 1.0, f.J[:, p:].T, effect[:p], FULL, 1.0)
             for row in range(n):
                 scaled(drift[row], BIAS_MEMORIES[i], drift[row])
-        f.seen[1] = 0.0
-        add_squares(f.seen[1, :-1], 1.0, f.signatures)
+        squares(f.seen[1, :-1], 1.0, f.signatures, 0.0)
+        f.seen[1, -1] = 0.0
         for i in range(p):
             f.seen[1, -1] += f.J[i, i] > 0
 
     scaled(f.path[1], 1.0, f.path[0])
     step.predict(f.path[0], f.path[1, p:], f.J, Mts[at], f.zeros, sample, tall[0])
     white = f.path[0, :p]
-    combine(f.seen[0, :-1], 1.0, white, f.signatures, False)
+    combine(f.seen[0, :-1], 1.0, white, f.signatures, 0.0)
     f.seen[0, -1] = dot(white, white)
 
 
+@direct
 @compiled(Stack, Matrix, Matrix, Matrix)
 def _weigh(sums: Array, z: Array, seen: Array, scales: Array) -> float:
     count, peak = z.shape[1] - 1, 0.0

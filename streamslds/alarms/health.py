@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamslds.arrays import Array
-from streamslds.kernel.jit import Int, Matrix, Vector, compiled
+from streamslds.kernel.jit import Int, Matrix, Vector, compiled, direct
 from streamslds.model import Model
 
 WELL, SILENT, STUCK = range(3)
@@ -44,6 +44,7 @@ class Health:
         return {"table": self._table}
 
 
+@direct
 @compiled(Matrix, Vector, Vector, Int)
 def _screen(table: Array, y: Array, values: Array, silent_after: int) -> bool:
     changed = False

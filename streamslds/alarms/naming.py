@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from streamslds.alarms.evidence import BIAS_MEMORIES, BIAS_TESTS, MEMORIES, TEST
 from streamslds.alarms.holding import Gauge
 from streamslds.arrays import Array
 from streamslds.kernel.window import Window
-from streamslds.methods.yardstick import noise, ratio
+from streamslds.methods.yardstick import delays, noise, ratio
 from streamslds.model import Model
 
 # A flat prior's variance: at least this many times the noise's, and this many times the attack's square.
@@ -118,17 +118,3 @@ def covering(lane: Lane, j: int, model: Model) -> float:
     score, variance = lane.seen[:, j]
     size = abs(score) / variance * BIAS_MEMORIES[0] ** delays(model)[j] if variance > 1e-290 else 0.0
     return _ROOM * min(size, 1e120) ** 2
-
-
-@lru_cache(maxsize=64)
-def delays(model: Model) -> Array:
-    """Return how many samples each input takes to reach a sensor."""
-    delay, hidden, effect = np.zeros(model.m), ~model.D.any(axis=0), model.B
-    for k in range(1, model.n + 1):
-        shown = hidden & (np.abs(model.C @ effect) > 1e-12 * (np.abs(model.C) @ np.abs(effect))).any(axis=0)
-        delay[shown] = k
-        hidden &= ~shown
-        if not hidden.any():
-            break
-        effect = model.A @ effect
-    return delay

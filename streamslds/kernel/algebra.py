@@ -3,7 +3,7 @@
 import math
 
 from streamslds.arrays import Array
-from streamslds.kernel.jit import Block, Flag, Int, Matrix, Real, Strided, Vector, compiled
+from streamslds.kernel.jit import Block, Int, Matrix, Real, Strided, Vector, compiled
 from streamslds.kernel.tile import LANES, tile
 
 # What a product may assume: nothing; `a` upper or lower triangular; only out's upper triangle is wanted.
@@ -20,38 +20,39 @@ _edge_tile = tile(_ROWS, 2, ragged=True)
 _thin_tile = tile(_ROWS, 1, ragged=True)
 _long_row = tile(1, 4, ragged=True)
 _short_row = tile(1, 1, ragged=True)
+_squares = tile(1, 4, ragged=True, squares=True)
 
 
-@compiled(Block, Block, Real, Block, Block, Int, Flag, inner=True)
-def product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, add: bool) -> None:
-    """Set out = sign · a b, plus `base` if `add`. Only `a` may have strided rows."""
+@compiled(Block, Block, Real, Block, Block, Int, Real, inner=True)
+def product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, keep: float) -> None:
+    """Set out = sign · a b + keep · base. Only `a` may have strided rows."""
     height, width = out.shape
     for i in range(0, height, _ROWS):
         first = i if shape == A_UPPER else 0
         last = min(i + _ROWS, len(b)) if shape == A_LOWER else len(b)
         for j in range(i if shape == OUT_UPPER else 0, width, 2 * LANES):
             if width - j >= 2 * LANES:
-                _whole_tile(out, base, a, b, i, j, first, last, sign, add)
+                _whole_tile(out, base, a, b, i, j, first, last, sign, keep)
             elif width - j > LANES:
-                _edge_tile(out, base, a, b, i, j, first, last, sign, add)
+                _edge_tile(out, base, a, b, i, j, first, last, sign, keep)
             else:
-                _thin_tile(out, base, a, b, i, j, first, last, sign, add)
+                _thin_tile(out, base, a, b, i, j, first, last, sign, keep)
 
 
 @compiled(Block, Block, Block, Int, inner=True)
 def multiply(out: Array, a: Array, b: Array, shape: int) -> None:
     """Set out = a b."""
-    product(out, out, 1.0, a, b, shape, False)
+    product(out, out, 1.0, a, b, shape, 0.0)
 
 
-@compiled(Vector, Real, Strided, Block, Flag, inner=True)
-def combine(out: Array, sign: float, weights: Array, rows: Array, add: bool) -> None:
-    """Set out = sign · weightsᵀ rows, or add that to it."""
+@compiled(Vector, Real, Strided, Block, Real, inner=True)
+def combine(out: Array, sign: float, weights: Array, rows: Array, keep: float) -> None:
+    """Set out = sign · weightsᵀ rows + keep · out."""
     if len(out) <= LANES:
-        _short_row(out, out, weights, rows, 0, 0, 0, len(rows), sign, add)
+        _short_row(out, out, weights, rows, 0, 0, 0, len(rows), sign, keep)
     else:
         for j in range(0, len(out), 4 * LANES):
-            _long_row(out, out, weights, rows, 0, j, 0, len(rows), sign, add)
+            _long_row(out, out, weights, rows, 0, j, 0, len(rows), sign, keep)
 
 
 @compiled(Vector, Vector, inner=True)
@@ -65,29 +66,37 @@ def dot(a: Array, b: Array) -> float:
 @compiled(Vector, Real, Vector, inner=True)
 def scaled(out: Array, factor: float, vector: Array) -> None:
     """Set out = factor · vector."""
-    for i in range(len(out)):
-        out[i] = factor * vector[i]
+    for j in range(0, len(out), LANES):
+        _short_row(out, vector, out, out, 0, j, 0, 0, 0.0, factor)
 
 
 @compiled(Block, Block, inner=True)
 def copy(out: Array, matrix: Array) -> None:
-    product(out, matrix, 1.0, out, out[:0], FULL, True)
+    for i in range(len(out)):
+        for j in range(0, out.shape[1], LANES):
+            _short_row(out, matrix, out, out, i, j, 0, 0, 0.0, 1.0)
 
 
-@compiled(Vector, Real, Block, inner=True)
-def add_squares(out: Array, sign: float, matrix: Array) -> None:
-    """Add sign · diag(matrixᵀ matrix) to `out`."""
-    for i in range(len(matrix)):
-        for j in range(len(out)):
-            out[j] += sign * matrix[i, j] ** 2
+@compiled(Vector, Real, Block, Real, inner=True)
+def squares(out: Array, sign: float, matrix: Array, keep: float) -> None:
+    """Set out = sign · diag(matrixᵀ matrix) + keep · out."""
+    for j in range(0, len(out), 4 * LANES):
+        _squares(out, out, out, matrix, 0, j, 0, len(matrix), sign, keep)
 
 
 @compiled(Matrix, inner=True)
 def cholesky(T: Array) -> bool:
     """Turn the upper triangle of a covariance into its factor T; give up if digits would be lost."""
     for i in range(len(T)):
-        diagonal, row = T[i, i], T[i, i:]
-        combine(row, -1.0, T[:i, i], T[:i, i:], True)
+        T[i, 0] = T[i, i]  # kept below the diagonal, to compare the pivot with
+    for i in range(len(T)):
+        top = i - i % _ROWS
+        if i == top > 0:
+            # What the earlier rows take from the next few is one product, and the rest is short.
+            block = T[i : i + _ROWS, i:]
+            product(block, block, -1.0, T[:i, i : i + _ROWS].T, T[:i, i:], FULL, 1.0)
+        diagonal, row = T[i, 0], T[i, i:]
+        combine(row, -1.0, T[top:i, i], T[top:i, i:], 1.0)
         if row[0] < _SAFE_PIVOT * diagonal:
             return False
         scaled(row, 1 / math.sqrt(row[0]) if diagonal > _UNDERFLOW else 0.0, row)
@@ -103,8 +112,8 @@ def orthogonalize(T: Array, Z: Array) -> None:
     """
     for i in range(len(T)):
         row, column = T[i, i:], Z[:, i : i + 1]
-        combine(row, 1.0, Z[:, i], Z[:, i:], False)
+        combine(row, 1.0, Z[:, i], Z[:, i:], 0.0)
         inverse = 1 / row[0] if row[0] > _UNDERFLOW else 0.0
-        product(Z[:, i + 1 :], Z[:, i + 1 :], -inverse, column, T[i : i + 1, i + 1 :], FULL, True)
+        product(Z[:, i + 1 :], Z[:, i + 1 :], -inverse, column, T[i : i + 1, i + 1 :], FULL, 1.0)
         scaled(row, math.sqrt(inverse), row)
         T[i, :i] = 0.0

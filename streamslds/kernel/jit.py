@@ -46,3 +46,11 @@ def compiled(*arguments: Any, inner: bool = False) -> Callable[[F], F]:
         return dispatcher
 
     return decorate
+
+
+def direct(function: F) -> F:
+    """Return a compiled function without numba's look-up of its argument types, which takes microseconds.
+
+    Nothing then checks the layout of its arrays, so pass only those that the package allocated.
+    """
+    return function.get_overload(function.signatures[0])  # type: ignore[attr-defined]

@@ -17,7 +17,6 @@ from streamslds.kernel.algebra import (
     A_UPPER,
     FULL,
     OUT_UPPER,
-    add_squares,
     cholesky,
     combine,
     copy,
@@ -26,6 +25,7 @@ from streamslds.kernel.algebra import (
     orthogonalize,
     product,
     scaled,
+    squares,
 )
 from streamslds.kernel.jit import Block, Matrix, Stack, Vector, compiled
 
@@ -37,10 +37,9 @@ _STEADY = 1e-12
 def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
     n = len(U)
     change, size = work[:n, :n], work[n, :n]
-    size[:] = 0.0
-    add_squares(size, 1.0, T[:, len(T) - n :])
+    squares(size, 1.0, T[:, len(T) - n :], 0.0)
     multiply(change, U.T, U, A_LOWER)
-    product(change, change, -1.0, U_next.T, U_next, A_LOWER, True)
+    product(change, change, -1.0, U_next.T, U_next, A_LOWER, 1.0)
     for i in range(n):
         for j in range(i, n):
             if not abs(change[i, j]) <= _STEADY * math.sqrt(size[i]) * math.sqrt(size[j]):
@@ -66,7 +65,7 @@ def gains(
             scaled(Z[rows], math.sqrt(gamma[j]), Mt[n + j])
             rows += 1
 
-    product(T, noise[0], 1.0, Z[:rows].T, Z[:rows], OUT_UPPER, True)
+    product(T, noise[0], 1.0, Z[:rows].T, Z[:rows], OUT_UPPER, 1.0)
     for i in range(p):
         if math.isnan(y[i]):
             T[i] = T[:, i] = 0.0
@@ -77,12 +76,14 @@ def gains(
                 Z[: rows + width, i] = 0.0
         orthogonalize(T, Z[: rows + width])
 
-    J[:, :p] = 0.0
+    # Back substitution. Below its diagonal J is never written, and stays zero.
     for i in range(p - 1, -1, -1):
-        J[i, i] = 1.0
-        scaled(J[i, p:], -1.0, T[i, p:])
-        combine(J[i, i:], -1.0, T[i, i + 1 : p], J[i + 1 :, i:], True)
-        scaled(J[i, i:], 1 / T[i, i] if T[i, i] > 0 else 0.0, J[i, i:])
+        inverse = 1 / T[i, i] if T[i, i] > 0 else 0.0
+        weights, done = T[i, i + 1 : p], J[i + 1 :]
+        scaled(J[i, p:], 1.0, T[i, p:])
+        combine(J[i, p:], -inverse, weights, done[:, p:], -inverse)
+        combine(J[i, i + 1 : p], -inverse, weights, done[:, i + 1 : p], 0.0)
+        J[i, i] = inverse
     copy(U_next, T[p:, p:])
 
     # Keeping U exactly makes all later gains the same to the bit, whether computed again or reused.
@@ -108,18 +109,17 @@ def predict(out: Array, x: Array, J: Array, Mt: Array, mu: Array, sample: Array,
     `sample` is the readings followed by the drift, the known part of the state's change.
     """
     p, n = len(J), len(x)
-    combine(out, 1.0, x, Mt[:n], False)
+    combine(out, 1.0, x, Mt[:n], 0.0)
     for j in range(len(mu)):
         if mu[j] != 0:
-            combine(out, 1.0, mu, Mt[n:], True)
+            combine(out, 1.0, mu, Mt[n:], 1.0)
             break
     for i in range(p):
         v[i] = 0.0 if math.isnan(sample[i]) else sample[i] - out[i]
-        out[i] = 0.0
-    combine(out[:p], 1.0, v[:p], J[:, :p], True)
+    combine(out[:p], 1.0, v[:p], J[:, :p], 0.0)
     for i in range(p, p + n):
         out[i] += sample[i]
-    combine(out[p:], -1.0, v[:p], J[:, p:], True)
+    combine(out[p:], -1.0, v[:p], J[:, p:], 1.0)
 
 
 @compiled(Vector, Vector, Matrix, Block, Vector, Matrix, inner=True)
@@ -133,7 +133,7 @@ def score(out: Array, r: Array, J: Array, M: Array, white: Array, work: Array) -
         known[p + i] = solved[p + i] = r[i]
     for i in range(p):
         solved[i] = dot(J[i], known)
-    combine(out, 1.0, solved, M, False)
+    combine(out, 1.0, solved, M, 0.0)
 
 
 @compiled(Vector, Matrix, Matrix, Block, Matrix, inner=True)
@@ -146,10 +146,9 @@ def inform(s: Array, W: Array, J: Array, M: Array, work: Array) -> None:
     p, n = len(J), len(W)
     X, LE = work[: p + n, : M.shape[1]], work[p + n : p + 2 * n, : M.shape[1]]
     multiply(X[:p], J[:, :p].T, M[:p], A_LOWER)
-    product(LE, M[p:], 1.0, J[:, p:].T, M[:p], FULL, True)
+    product(LE, M[p:], 1.0, J[:, p:].T, M[:p], FULL, 1.0)
     multiply(X[p:], W, LE, A_UPPER)
-    s[:] = 0.0
-    add_squares(s, 1.0, X[:, n:])
+    squares(s, 1.0, X[:, n:], 0.0)
     multiply(W, X[:, :n].T, X[:, :n], OUT_UPPER)
     if not cholesky(W):
         orthogonalize(W, X[:, :n])
@@ -160,7 +159,7 @@ def state_mean(out: Array, x: Array, U: Array, r: Array, work: Array) -> None:
     """Set `out` to x + P r."""
     for i in range(len(x)):
         out[i], work[i] = x[i], dot(U[i], r)
-    combine(out, 1.0, work, U, True)
+    combine(out, 1.0, work, U, 1.0)
 
 
 @compiled(Vector, Matrix, Matrix, Matrix, inner=True)
@@ -172,6 +171,6 @@ def state_variance(out: Array, U: Array, W: Array, work: Array) -> None:
     multiply(WP, W, P, A_UPPER)
     for i in range(n):
         out[i] = P[i, i]
-    add_squares(out, -1.0, WP)
+    squares(out, -1.0, WP, 1.0)
     for i in range(n):
         out[i] = max(out[i], 0.0)

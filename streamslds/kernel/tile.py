@@ -20,19 +20,20 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _PACK = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def tile(rows: int, packs: int, *, ragged: bool) -> Callable[..., None]:
-    """Make the operation out[I, J] = base[I, J] + sign · a[I, first:last] · b[first:last, J].
+def tile(rows: int, packs: int, *, ragged: bool, squares: bool = False) -> Callable[..., None]:
+    """Make the operation out[I, J] = keep · base[I, J] + sign · a[I, first:last] · b[first:last, J].
 
     I is `rows` rows from i and J is `packs · LANES` columns from j. I stops at the edge of `out`, and
-    so does J if `ragged`. `base` counts only with `add`. A 1-D array is one row. The rows of `out`,
-    `base` and `b` must be contiguous.
+    so does J if `ragged`. `base` is not read if `keep` is 0. A 1-D array is one row. The rows of
+    `out`, `base` and `b` must be contiguous. With `squares`, the sum is of b[first:last, J]² and has no `a`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         out, base, a, b = (
             _Array(context, builder, *pair) for pair in zip(signature.args[:4], values[:4], strict=True)
         )
-        i, j, first, last, sign, add = values[4:]
+        i, j, first, last, sign, keep = values[4:]
+        add = builder.fcmp_ordered("!=", keep, keep.type(0))
         columns = [builder.add(j, _I64(c * LANES)) for c in range(packs)]
         masks = [_below(builder, builder.sub(out.width, column)) if ragged else None for column in columns]
         # Rows past the edge repeat the last one, which keeps branches out of the loop.
@@ -47,14 +48,19 @@ def tile(rows: int, packs: int, *, ragged: bool) -> Callable[..., None]:
             for line, totals in zip(lines, sums, strict=True):
                 left = _spread(builder, builder.load(a.address(line, loop.index, ir.DoubleType())))
                 for pack, total in zip(right, totals, strict=True):
-                    builder.store(_fused(builder, left, pack, builder.load(total)), total)
+                    builder.store(
+                        _fused(builder, pack if squares else left, pack, builder.load(total)), total
+                    )
 
         for line, ok, totals in zip(lines, inside, sums, strict=True):
             with builder.if_then(ok, likely=True):
                 for column, mask, total in zip(columns, masks, totals, strict=True):
                     builder.store(builder.fmul(_spread(builder, sign), builder.load(total)), total)
                     with builder.if_then(add):
-                        builder.store(builder.fadd(builder.load(total), base.load(line, column, mask)), total)
+                        old = base.load(line, column, mask)
+                        builder.store(
+                            _fused(builder, _spread(builder, keep), old, builder.load(total)), total
+                        )
                     out.store(line, column, mask, builder.load(total))
 
     def typed(
@@ -68,9 +74,9 @@ def tile(rows: int, packs: int, *, ragged: bool) -> Callable[..., None]:
         first: Any,
         last: Any,
         sign: Any,
-        add: Any,
+        keep: Any,
     ) -> Any:
-        return types.void(out, base, a, b, *[types.int64] * 4, types.float64, types.boolean), generate
+        return types.void(out, base, a, b, *[types.int64] * 4, *[types.float64] * 2), generate
 
     return intrinsic(typed)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamslds.arrays import Array, root
 from streamslds.kernel import passes
+from streamslds.kernel.jit import direct
 from streamslds.model import Model
 from streamslds.model.plant import joint_noise
 from streamslds.results import Estimate, Result
@@ -23,6 +24,9 @@ _SAVED_PLANES = {
     "u": passes.U_MEAN,
     "u_variance": passes.U_VARIANCE,
 }
+
+_append, _coast, _read = direct(passes.append), direct(passes.coast), direct(passes.read)
+_factor, _solve, _sweep = direct(passes.factor), direct(passes.solve), direct(passes.sweep)
 
 
 class System(NamedTuple):
@@ -138,14 +142,14 @@ class Window:
     def append(self, sample: Array, system: System | None = None) -> None:
         """Add a sample, with the model's matrices unless it brings its own."""
         self._make_room()
-        passes.append(self.buffers, self.stop, sample, 0 if system is None else self._store(system))
+        _append(self.buffers, self.stop, sample, 0 if system is None else self._store(system))
         self.stop += 1
         self._steady = 0
 
     def coast(self, sample: Array) -> None:
         """Add a sample with no input allowed, to a window with none allowed, and estimate the states."""
         self._make_room()
-        self._steady = passes.coast(self.buffers, self.first, self.stop, self.lag, sample, self._steady)
+        self._steady = _coast(self.buffers, self.first, self.stop, self.lag, sample, self._steady)
         self.stop += 1
 
     def sweep(self, newest: int | None = None) -> None:
@@ -154,18 +158,18 @@ class Window:
         With `newest`, only so many samples are revisited, and the others stay as the last sweep left them.
         """
         first = self.first if newest is None else max(self.first, self.stop - newest)
-        passes.sweep(self.buffers, first, self.stop, self.stop - self.lag)
+        _sweep(self.buffers, first, self.stop, self.stop - self.lag)
 
     def solve(self) -> None:
         """Run the smoother for the means alone: `q` and `u`, but not `s` or `u_variance`."""
-        passes.factor(self.buffers, self.first, self.stop)
-        passes.solve(self.buffers, self.first, self.stop)
+        _factor(self.buffers, self.first, self.stop)
+        _solve(self.buffers, self.first, self.stop)
 
     def estimate(self, row: int, index: int, time: float | None) -> Estimate:
         """Return the estimate in a row of the buffers; var x must be known there."""
         x, u, x_std, end = self._bounds
         out = np.empty(end)
-        passes.read(self.buffers, row, out)
+        _read(self.buffers, row, out)
         active = self._tracks["probability"][row].copy() if "probability" in self._tracks else None
         return Estimate(index, time, out[:x], out[x:u], out[u:x_std], out[x_std:], active)
 
@@ -180,7 +184,7 @@ class Window:
         self.complete()
         out = np.empty((len(self), self._bounds[-1]))
         for k, line in enumerate(out):
-            passes.read(self.buffers, self.first + k, line)
+            _read(self.buffers, self.first + k, line)
         x, u, x_std, u_std = (part.copy() for part in np.hsplit(out, self._bounds[:-1]))
         active = self.track("probability").copy() if "probability" in self._tracks else None
         return Result(x, u, x_std, u_std, bool(converged), int(iterations), active)
@@ -208,7 +212,7 @@ class Window:
         self.restart(state["x"], state["U"])
         own = map(System, state["M"], state["noise"])
         for sample, brings in zip(state["samples"], state["own_matrices"], strict=True):
-            self.append(sample.reshape(self.samples.shape[1]), next(own) if brings else None)
+            self.append(sample.reshape(self.samples.shape[1]).copy(), next(own) if brings else None)
         self.mean, self.variance, self.allowed = state["mean"], state["variance"], state["allowed"]
         self.sweep()
         for name, array in self.state().items():

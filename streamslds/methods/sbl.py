@@ -1,24 +1,31 @@
 """Sparse Bayesian learning: one variance γ for each input at each sample."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamslds.arrays import Array
 from streamslds.kernel import passes
-from streamslds.kernel.jit import Flag, Int, Vector, compiled
+from streamslds.kernel.algebra import dot
+from streamslds.kernel.jit import Flag, Int, Matrix, compiled, direct
 from streamslds.kernel.passes import ALLOWED, BUFFERS, VARIANCE, Buffers, Q, S
 from streamslds.kernel.window import Window, visibility
 from streamslds.methods.options import Iterative, keep
+from streamslds.methods.yardstick import delays, noise, ratio
 from streamslds.results import Result
 
 # Variances, in units of 1 / visibility. The floor lets an input that was pruned too early come back.
 _START, _FLOOR = 10.0, 0.1
+# The most that the kernel resolves; much more for an input that only adds to one sensor.
+_CEILING, _SENSOR_CEILING = 1e14, 1e230
 # After this many updates a sample is mature, and a weak input needs q²/s above `_STRICT` to stay.
 _MATURE, _STRICT = 30, 4.0
 # Streaming leaves old samples alone, and so reuses their gains, while Σ|Δγ|·s stays below this.
 _SETTLED = 0.2
+# A half-mature sample whose inputs still use up this share of its readings gets `_EXTRA` more sweeps.
+_CROWDED, _EXTRA = 0.9, 2
+# The rows of what the rule knows about each input.
+_VISIBILITY, _DELAY, _MOST = range(3)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,26 +57,27 @@ class SBL(Iterative):
     def prepare(self, window: Window) -> None:
         if self.em and window.lag:
             raise ValueError("em=True is for whole records: use smooth")
-        window.memory["visibility"] = visibility(window.model).copy()
+        model = window.model
+        on_one_sensor = ~model.B.any(axis=0) & (np.count_nonzero(model.D, axis=0) == 1)
+        most = np.where(on_one_sensor, _SENSOR_CEILING, _CEILING) * noise(model) ** 2
+        window.memory["inputs"] = np.array([visibility(model), delays(model), most])
 
     def advance(self, window: Window) -> None:
-        _advance(
-            window.buffers, window.first, window.stop, window.lag, window.memory["visibility"], self.sweeps
-        )
+        _advance(window.buffers, window.first, window.stop, window.lag, window.memory["inputs"], self.sweeps)
 
     def fit(self, window: Window) -> Result:
-        b, stop, yardstick = window.buffers, window.stop, window.memory["visibility"]
-        if self.em:
-            window.variance = 1.0
+        b, stop, facts = window.buffers, window.stop, window.memory["inputs"]
+        yardstick = facts[_VISIBILITY]
+        window.variance = 1.0 if self.em else ratio(np.full_like(yardstick, _START), yardstick)
+        window.sweep()
+        if not self.em and sum(_amplify(b, 0, k, stop, facts) for k in range(stop)):
             window.sweep()
-        else:
-            _begin(b, 0, 0, stop, yardstick)
         for iteration in range(2, self.iterations + 1):
             before = window.u.copy()
             if self.em:
                 window.variance = before**2 + window.u_variance
             else:
-                _update(b, 0, stop, iteration // 2, False, yardstick)
+                _update(b, 0, stop, iteration // 2, False, facts)
             window.sweep()
             change, size = (np.sum(u**2 * yardstick) for u in (window.u - before, window.u))
             if change < self.tolerance**2 * max(size, stop) and (self.em or iteration >= 2 * _MATURE):
@@ -77,50 +85,45 @@ class SBL(Iterative):
         return window.result(converged=False, iterations=self.iterations)
 
 
-@compiled(BUFFERS, Int, Int, Int, Vector)
-def _begin(b: Buffers, first: int, new: int, stop: int, yardstick: Array) -> None:
-    """Give the rows from `new` their first variances, and sweep the rows from `first`.
+@compiled(BUFFERS, Int, Int, Int, Matrix)
+def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> bool:
+    """Scale up the variances of all the inputs that sample k first shows, if it is far too loud for them.
 
-    A row far louder than its variances allow is scaled up as a whole and swept again. Letting each
-    input grow by itself would pick a support from an estimate that is not yet sparse.
+    Letting each grow by itself would pick a support from an estimate that is not yet sparse.
     """
-    for k in range(new, stop):
-        for j in range(len(yardstick)):
-            b.inputs[VARIANCE, k, j] = _START / yardstick[j] if yardstick[j] > 0 else 0.0
-    for again in (True, False):
-        passes.sweep(b, first, stop, -1)
-        loud = False
-        for k in range(first, stop if again else first):
-            gamma, q, s = b.inputs[VARIANCE, k], b.inputs[Q, k], b.inputs[S, k]
-            found = expected = 0.0
-            for j in range(len(gamma)):
-                found += gamma[j] * q[j] ** 2
-                expected += gamma[j] * s[j]
-            if found > 2 * expected > 0:
-                loud = True
-                for j in range(len(gamma)):
-                    gamma[j] *= found / expected if s[j] > 0 else 1.0
-        if not loud:
-            break
+    gamma, q, s = b.inputs[VARIANCE], b.inputs[Q], b.inputs[S]
+    found = expected = 0.0
+    for j in range(facts.shape[1]):
+        row = k - int(facts[_DELAY, j])
+        if row >= first:
+            found += gamma[row, j] * q[row, j] * q[row, j]
+            expected += gamma[row, j] * s[row, j]
+    loud = found > 2 * expected > 0
+    for j in range(facts.shape[1] if loud else 0):
+        row = k - int(facts[_DELAY, j])
+        if row >= first and s[row, j] > 0 and facts[_VISIBILITY, j] > 0:
+            most = _CEILING / facts[_VISIBILITY, j]
+            gamma[row, j] = max(gamma[row, j], min(gamma[row, j] * found / expected, most))
+    return loud
 
 
-@compiled(BUFFERS, Int, Int, Int, Flag, Vector)
-def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, yardstick: Array) -> None:
+@compiled(BUFFERS, Int, Int, Int, Flag, Matrix)
+def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, facts: Array) -> None:
     """Update the variances from the last sweep. The newest row has had `age` updates."""
-    changed, proposal = not streaming, b.wide[0]
+    changed, proposal, yardstick = not streaming, b.wide[0], facts[_VISIBILITY]
     for k in range(first, stop):
         gamma, q, s, allowed = b.inputs[VARIANCE, k], b.inputs[Q, k], b.inputs[S, k], b.inputs[ALLOWED, k]
         maturity = min((age + (stop - 1 - k if streaming else 0)) / _MATURE, 1.0)
         change = 0.0
         for j in range(len(gamma)):
             share = min(gamma[j] * s[j], 1.0)
-            ratio = q[j] ** 2 / (s[j] * (1 + (_STRICT - 1) * maturity * (1 - share)))
-            shrink = 1 + share * (ratio - 1)
+            surprise = q[j] ** 2 / (s[j] * (1 + (_STRICT - 1) * maturity * (1 - share)))
+            shrink = 1 + share * (surprise - 1)
             shrink *= shrink if maturity > 0.15 else 1.0
             shrink *= shrink if maturity > 0.6 else 1.0
             floor = _FLOOR / (yardstick[j] if yardstick[j] > 0 else s[j])
-            new = max(gamma[j] * (ratio if ratio > 1 else shrink), floor)
-            proposal[j] = new if s[j] > 0 and allowed[j] > 0 and new < math.inf else gamma[j]
+            new = min(max(gamma[j] * (surprise if surprise > 1 else shrink), floor), facts[_MOST, j])
+            proposal[j] = new if s[j] > 0 and allowed[j] > 0 else gamma[j]
             change += abs(proposal[j] - gamma[j]) * s[j]
         changed |= change > _SETTLED
         if changed:
@@ -128,10 +131,27 @@ def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, yardst
                 gamma[j] = proposal[j]
 
 
-@compiled(BUFFERS, Int, Int, Int, Vector, Int)
-def _advance(b: Buffers, first: int, stop: int, lag: int, yardstick: Array, sweeps: int) -> None:
-    # The two newest rows, because an input with no feed-through first shows one sample late.
-    _begin(b, max(first, stop - 2), stop - 1, stop, yardstick)
-    for _ in range(sweeps):
-        _update(b, first, stop, 0, True, yardstick)
+@direct
+@compiled(BUFFERS, Int, Int, Int, Matrix, Int)
+def _advance(b: Buffers, first: int, stop: int, lag: int, facts: Array, sweeps: int) -> None:
+    """Start the newest row's variances, fit them to its readings, then update and sweep the whole window."""
+    gamma, young = b.inputs[VARIANCE], stop - 2
+    for j in range(facts.shape[1]):
+        gamma[stop - 1, j] = _START / facts[_VISIBILITY, j] if facts[_VISIBILITY, j] > 0 else 0.0
+        shown = stop - 1 - int(facts[_DELAY, j])
+        young = min(young, shown - 1)
+        # An input that was active at the last two samples probably still is.
+        for row in range(shown, stop if shown - 2 >= first else shown):
+            gamma[row, j] = max(gamma[row, j], min(gamma[shown - 1, j], gamma[shown - 2, j]))
+    young = max(young, first)
+    passes.sweep(b, young, stop, -1)
+    if _amplify(b, young, stop - 2, stop, facts) | _amplify(b, young, stop - 1, stop, facts):
+        passes.sweep(b, young, stop, -1)
+    for i in range(sweeps + _EXTRA):
+        _update(b, first, stop, 0, True, facts)
         passes.sweep(b, first, stop, stop - lag)
+        crowded = False
+        for k in range(first, stop - _MATURE // 2):
+            crowded |= dot(gamma[k], b.inputs[S, k]) > _CROWDED * b.J.shape[1]
+        if i + 1 >= sweeps and not crowded:
+            break

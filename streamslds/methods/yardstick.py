@@ -26,14 +26,23 @@ def noise(model: Model) -> Array:
 
 
 @lru_cache(maxsize=64)
+def delays(model: Model) -> Array:
+    """Return how many samples each input takes to reach a sensor."""
+    delay, hidden, effect = np.zeros(model.m), ~model.D.any(axis=0), model.B
+    for k in range(1, model.n + 1):
+        shown = hidden & (np.abs(model.C @ effect) > 1e-12 * (np.abs(model.C) @ np.abs(effect))).any(axis=0)
+        delay[shown] = k
+        hidden &= ~shown
+        if not hidden.any():
+            break
+        effect = model.A @ effect
+    return delay
+
+
+@lru_cache(maxsize=64)
 def delay(model: Model) -> int:
-    """Return the most samples that an input takes to reach a sensor, and at least 1."""
-    waiting, longest = (model.B != 0)[:, ~model.D.any(axis=0)], 1
-    for samples in range(1, model.n + 1):
-        arrived = ((model.C != 0) @ waiting).any(axis=0)
-        longest = samples if arrived.any() else longest
-        waiting = (model.A != 0) @ waiting[:, ~arrived]
-    return longest
+    """Return the longest of the `delays`, and at least 1."""
+    return int(delays(model).max(initial=1))
 
 
 def ratio(top: Array, bottom: Array) -> Array:
