@@ -95,7 +95,15 @@ def _print_lines(subscriber: "Subscriber", once: bool) -> None:
         if isinstance(message, str):
             note(message)
         elif message:
-            print(json.dumps(message), flush=True)
+            print(_json(message), flush=True)
+
+
+def _json(message: "Message") -> str:
+    """JSON has no infinity or NaN, so they become null."""
+    try:
+        return json.dumps(message, allow_nan=False)
+    except ValueError:
+        return json.dumps(json.loads(json.dumps(message), parse_constant=lambda name: None))
 
 
 def _show(subscriber: "Subscriber", streams: tuple[str, ...], once: bool) -> None:
