@@ -1,0 +1,10 @@
+"""A fleet of monitors on Spark Structured Streaming."""
+
+from streamslds.extras import require
+
+for _module in ("pyspark", "pandas", "pyarrow", "google.protobuf"):
+    require(_module, extra="spark")
+
+from streamslds.spark.query import monitor_streams  # noqa: E402
+
+__all__ = ["monitor_streams"]
