@@ -79,6 +79,11 @@ class Stream:
         """The number of samples that leapt in time or number, and wait for later ones to agree."""
         return len(self._ordering.held)
 
+    @property
+    def ready(self) -> int:
+        """The number of samples that are in place and wait for `advance`."""
+        return len(self._ordering.moves)
+
     def has(self, session: str, seq: int) -> bool:
         """Tell whether a session has come as far as this number."""
         return self._ordering.has(session, seq)
@@ -125,10 +130,11 @@ class Stream:
         """Put a checked sample in its place. The monitor sees it at the next `advance`."""
         self._ordering.offer(*sample)
 
-    def advance(self) -> Progress:
-        """Run the monitor over the samples that are in place."""
+    def advance(self, limit: int | None = None) -> Progress:
+        """Run the monitor over the samples that are `ready`, or over the first `limit` of them."""
         progress = Progress([], [], [])
-        moves, self._ordering.moves = self._ordering.moves, []
+        moves = self._ordering.moves[:limit]
+        del self._ordering.moves[:limit]
         if self._commands:
             moves = self._commanded(moves)
         start = 0

@@ -10,13 +10,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+import msgpack
+
 from streamslds.alarms.monitor import Monitor
 from streamslds.as_dict import event_as_dict
 from streamslds.service import wire
 from streamslds.service.config import Config, StreamConfig
 from streamslds.service.store import Store
 from streamslds.service.wire import Message
-from streamslds.stream import Counters, Progress, Sample, Stream
+from streamslds.stream import Counters, Sample, Stream
 from streamslds.text import listed, quoted
 
 # Besides checkpoint_every, these bound the journal, and so the time that a restart takes.
@@ -36,6 +38,10 @@ class Lane:
     heard: float = 0.0  # when the monitor last had a sample, on the monotonic clock
     cost: float = 1e-3  # seconds a sample, lately
     malformed: int = 0
+    topics: dict[str, bytes] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.topics = {kind: wire.topic(kind, self.name) for kind in wire.KINDS}
 
     def status(self) -> Message:
         stream, monitor = self.stream, self.stream.monitor
@@ -55,7 +61,7 @@ class Lane:
 class Group:
     """What one commit made durable."""
 
-    progress: dict[str, Progress] = field(default_factory=dict)
+    estimates: list[bytes] = field(default_factory=list)  # to publish: a topic, its body, the next topic...
     alarms: list[Message] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)  # streams whose samples were not taken, and why
 
@@ -64,6 +70,7 @@ class Engine:
     def __init__(self, config: Config, store: Store, reset: Collection[str] = ()) -> None:
         self.config, self.store = config, store
         self.lanes: dict[str, Lane] = {}
+        self._pack = msgpack.Packer().pack
         self._pending: dict[str, list[Sample]] = {}
         self._unsaved: set[str] = set()  # streams with samples in the journal since the last sweep began
         self._sweep: list[str] = []  # streams still to be checkpointed before the journal is trimmed
@@ -99,21 +106,19 @@ class Engine:
         now = time.monotonic()
         for name in list(pending):
             lane = self.lanes[name]
+            count = lane.stream.ready
             try:
-                progress = group.progress[name] = lane.stream.advance()
+                news, estimates = self._advance(lane)
             except Exception as error:  # whatever it is, the other streams must go on
                 group.failed[name] = f"the monitor failed on these samples: {error!r}"
                 del pending[name]
                 continue
             began, now = now, time.monotonic()
             self._journal_seconds += now - began
-            if progress.steps:
-                lane.cost = (lane.cost + (now - began) / len(progress.steps)) / 2
-                lane.heard = now
-                if lane.alarms and _STALE in lane.alarms:
-                    alarms.append(_cleared(lane.alarms[_STALE], progress.steps[0].filtered.index))
-            for event in progress.events:
-                alarms.append(wire.message("alarm", stream=name, **event_as_dict(event)))
+            alarms += news
+            if estimates:
+                group.estimates += estimates
+                lane.cost, lane.heard = (lane.cost + (now - began) / count) / 2, now
         if group.failed:
             self._recover([self.lanes[name] for name in group.failed])
         if quiet_since is not None:
@@ -142,6 +147,25 @@ class Engine:
                 self._checkpoint(self.lanes[name])
             self.store.trim(self.store.batch)
         self._unsaved, self._sweep = set(), []
+
+    def _advance(self, lane: Lane) -> tuple[list[Message], list[bytes]]:
+        """Return a stream's new alarms, and its estimates as topics and bodies in turn.
+
+        A page at a time is packed at once, so that the monitor's records are freed while still in the cache.
+        """
+        alarms, frames = [], []
+        while lane.stream.ready:
+            steps, smoothed, events = lane.stream.advance(wire.PAGE)
+            if steps:
+                if lane.alarms and _STALE in lane.alarms and not frames:
+                    alarms.append(_cleared(lane.alarms[_STALE], steps[0].filtered.index))
+                frames += lane.topics["filtered"], self._pack(wire.filtered(lane.name, steps))
+            for start in range(0, len(smoothed), wire.PAGE):
+                page = wire.estimates("smoothed", lane.name, smoothed[start : start + wire.PAGE])
+                frames += lane.topics["smoothed"], self._pack(page)
+            for event in events:
+                alarms.append(wire.message("alarm", stream=lane.name, **event_as_dict(event)))
+        return alarms, frames
 
     def _plan_sweep(self) -> None:
         full = self._journal_samples >= self.config.checkpoint_every or self._journal_bytes >= _JOURNAL_BYTES

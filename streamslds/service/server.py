@@ -62,7 +62,6 @@ class Server:
         if len(lanes) == 1:
             self._routes[None] = next(iter(lanes.values()))
         self._beating, self._next_beat = itertools.cycle(lanes.values()), time.monotonic()
-        self._topics = {name: {kind: wire.topic(kind, name) for kind in wire.KINDS} for name in lanes}
 
     def _open_sockets(self, stack: contextlib.ExitStack) -> None:
         config, context = self._config, zmq.Context()
@@ -120,7 +119,7 @@ class Server:
             tick = began >= next_tick
             group = self._engine.commit(began if tick else None)
             self._publish(group)
-            if self._metrics and group.progress:
+            if self._metrics and group.estimates:
                 self._metrics.group_seconds.observe(time.monotonic() - began)
             if tick:
                 next_tick = began + _TICK
@@ -225,11 +224,8 @@ class Server:
         self._owed.clear()
         for route, durable in acks.items():
             self._reply(route, wire.message("ack", durable=durable))
-        for name, (steps, estimates, _) in group.progress.items():
-            for start in range(0, len(steps), wire.PAGE):
-                self._send(wire.filtered(name, steps[start : start + wire.PAGE]))
-            for start in range(0, len(estimates), wire.PAGE):
-                self._send(wire.estimates("smoothed", name, estimates[start : start + wire.PAGE]))
+        for frame, flags in zip(group.estimates, itertools.cycle((_MORE, 0))):
+            self._outlet.send(frame, flags)
 
     def _beat(self, now: float) -> None:
         """Send the heartbeats that are due. The streams take turns, so that no sample waits for them all."""
@@ -242,7 +238,7 @@ class Server:
             self._send(beat | lane.status())
 
     def _send(self, message: Message) -> None:
-        self._outlet.send(self._topics[message["stream"]][message["type"]], _MORE)
+        self._outlet.send(self._engine.lanes[message["stream"]].topics[message["type"]], _MORE)
         self._outlet.send(self._pack(message))
 
     def _reply(self, route: Route, message: Message) -> None:

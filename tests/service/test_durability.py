@@ -232,9 +232,9 @@ def test_a_monitor_that_fails_is_rebuilt_and_leaves_the_others_alone(make_servic
         alarms = engine.commit().alarms
         commit("a", range(50, 100))
         commit("b", range(20))
-        monkeypatch.setattr(engine.lanes["a"].stream, "advance", lambda: 1 / 0)
+        monkeypatch.setattr(engine.lanes["a"].stream, "advance", lambda limit: 1 / 0)
         group = engine.commit()
-        assert (list(group.failed), list(group.progress)) == (["a"], ["b"])
+        assert (list(group.failed), group.estimates[::2]) == (["a"], [b"filtered/b/", b"smoothed/b/"])
         commit("a", range(50, 150))
         assert events(alarms + engine.commit().alarms) == unbroken(Y)[1]
 
