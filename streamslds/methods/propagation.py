@@ -11,7 +11,8 @@ Three departures stop that, and none of them acts once every input is clearly on
 - A site's variance is positive and hardly wider than the slab.
 - Its mean stays within two of its standard deviations of zero, and a sample's means together add no
   more than one unit of variance a sensor.
-- Doubt about some inputs widens all the sites of their sample, so that a wrong support can be left.
+- Where inputs outnumber sensors, doubt about some widens all the sites of their sample, so that a
+  wrong support can be left.
 
 The window's planes are in the inputs' own units, and all else here is in noise units.
 """
@@ -176,7 +177,7 @@ def _aim(
         chance, doubt, offset = a.probability[k], 0.0, 0.0
         for j in range(m):
             doubt += chance[j] * (1 - chance[j]) * h[j] ** 2 * slab[j] / (1 + slab[j] * lam[j]) / m
-        doubt = min(doubt, _MOST_DOUBT)
+        doubt = min(doubt, _MOST_DOUBT) * min(max(m / sensors - 1, 0.0), 1.0)
         for j in range(m):
             # If active, the input is N(size, spread).
             active, spread = chance[j], slab[j] / (1 + slab[j] * lam[j])
