@@ -90,14 +90,14 @@ class Intake:
         rows = _rows("Y", Y, None)
         count = len(rows)
         own = {name: _rows(name, value, count) for name, value in _mapping(matrices or {}).items()}
-        samples = []
-        for k, (y, time, c) in enumerate(
-            zip(rows, _rows("times", times, count), _rows("commands", commands, count), strict=True)
-        ):
+        brought = [dict(zip(own, row, strict=True)) for row in zip(*own.values(), strict=True)] or None
+        columns = {"times": times, "commands": commands, "matrices": brought}
+        samples: list[Sample] = []
+        for y, time, c, m in zip(rows, *(_rows(*item, count) for item in columns.items()), strict=True):
             try:
-                sample = self.read(y, time, c, {name: own[name][k] for name in own} or None, last_time, held)
+                sample = self.read(y, time, c, m, last_time, held)
             except ValueError as error:
-                raise ValueError(f"row {k}: {error}") from None
+                raise ValueError(f"row {len(samples)}: {error}") from None
             samples.append(sample)
             last_time, held = last_time if sample.time is None else sample.time, sample.commands
         return samples
@@ -215,6 +215,9 @@ def _rows(name: str, table: Any, count: int | None) -> Sequence[Any]:
     """Return the rows of an array, a list, a mapping of columns or a DataFrame."""
     if table is None and count is not None:
         return [None] * count
+    if type(table) is np.ndarray and table.dtype.kind in "fiu":
+        table = table.astype(np.float64)
+        table = table.tolist() if table.ndim == 1 else table
     try:
         if isinstance(table, Mapping) or any(
             isinstance(label, str) for label in getattr(table, "columns", ())

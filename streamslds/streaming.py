@@ -19,7 +19,7 @@ from streamslds.samples import Intake, Matrices, Readings, Rows, Sample, Time
 
 MAX_WINDOW = 100_000
 # An unstable state is taken as lost once its standard deviation has grown this much with no readings.
-_LOST = 1e8
+_LOST = 1e6
 
 S = TypeVar("S", bound=Step)
 

@@ -114,3 +114,36 @@ def stream(estimator, Y, **keywords):
     steps = [each for step in estimator.update_many(Y, **keywords) for each in (*step.skipped, step)]
     final = [step.smoothed for step in steps if step.smoothed] + estimator.flush()
     return stacked([step.filtered for step in steps]), stacked(final)
+
+
+def stacked_system(model):
+    """The paper's transition and output matrices for the state (x, u)."""
+    return np.block([[model.A, model.B], [np.zeros((model.m, model.n + model.m))]]), np.hstack(
+        [model.C, model.D]
+    )
+
+
+def paper_sbl(model, Y, iterations):
+    """The paper's SBL-RKS, step for step: EM around a Rauch-Tung-Striebel smoother of the stacked state."""
+    n, (A, C), eye = model.n, stacked_system(model), np.eye(model.n + model.m)
+    gamma = np.ones((len(Y), model.m))
+    for _ in range(iterations):
+        xi, P, predicted, estimated = np.zeros(len(A)), eye, [], []
+        for y, g in zip(Y, gamma, strict=True):
+            xi, P = A @ xi, A @ P @ A.T + linalg.block_diag(model.Q, np.diag(g))
+            predicted.append((xi, P))
+            G = P @ C.T @ np.linalg.inv(model.R + C @ P @ C.T)
+            xi, P = xi + G @ (y - C @ xi), (eye - G @ C) @ P
+            estimated.append((xi, P))
+        for k in reversed(range(len(Y) - 1)):
+            (xi, P), (xi_next, P_next), (xi_smooth, P_smooth) = (
+                estimated[k],
+                predicted[k + 1],
+                estimated[k + 1],
+            )
+            K = P @ A.T @ np.linalg.inv(P_next)
+            estimated[k] = xi + K @ (xi_smooth - xi_next), P + K @ (P_smooth - P_next) @ K.T
+        mean, variance = np.array([xi for xi, _ in estimated]), np.array([np.diag(P) for _, P in estimated])
+        gamma = mean[:, n:] ** 2 + variance[:, n:]
+    std = np.sqrt(variance)
+    return SimpleNamespace(x=mean[:, :n], u=mean[:, n:], x_std=std[:, :n], u_std=std[:, n:])

@@ -138,7 +138,7 @@ def spread(b: Buffers, first: int, stop: int, report: int, every: bool) -> None:
         for c in range(count):
             precision[b.kept[c]] = s[c]
         for j in range(m):
-            variance[j] = gamma[j] * max(1 - gamma[j] * precision[j], 0.0)
+            variance[j] = gamma[j] * max(1 - gamma[j] * precision[j], step.RESOLUTION)
         if every or k == report or k == stop - 1:
             step.state_variance(b.x_variance[k], b.U[k], b.W, b.tall)
 

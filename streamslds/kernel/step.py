@@ -31,6 +31,8 @@ from streamslds.kernel.jit import Block, Matrix, Stack, Vector, compiled
 
 # P counts as steady when a sample changes it by less than this, as a part of the state's variance.
 _STEADY = 1e-12
+# A posterior variance is a difference, so it is never claimed to be below this part of the prior's.
+RESOLUTION = 1e-15
 
 
 @compiled(Matrix, Matrix, Matrix, Matrix, inner=True)
@@ -173,4 +175,4 @@ def state_variance(out: Array, U: Array, W: Array, work: Array) -> None:
         out[i] = P[i, i]
     squares(out, -1.0, WP, 1.0)
     for i in range(n):
-        out[i] = max(out[i], 0.0)
+        out[i] = max(out[i], RESOLUTION * P[i, i])

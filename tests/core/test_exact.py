@@ -103,7 +103,7 @@ def test_a_vague_prior_and_precise_collinear_sensors():
     model = Model(A=[[1, 1], [0, 1]], C=[[1, 1], [1, 1 + 1e-6]], Q=1e-10, R=1e-8, P0=1e8)
     X, Y = simulate(model, np.zeros((5000, 0)), rng)
     for estimates in stream(FixedLagSmoother(model, 5, Gaussian(0)), Y):
-        assert np.isfinite(estimates.x_std).all()
+        assert np.isfinite(estimates.x_std).all() and (estimates.x_std > 0).all()
         assert (np.abs(estimates.x - X)[5:] < 6 * estimates.x_std[5:]).all()
         assert (estimates.x_std[5:] < 1e-3).all()
 

@@ -1,0 +1,40 @@
+"""What the benchmarks share: fair timing and Markdown tables."""
+
+import time
+from itertools import cycle
+
+import numpy as np
+
+
+def table(headings, rows):
+    for line in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(map(str, line)) + " |")
+    print(flush=True)
+
+
+def feeding(update, samples, warm=60):
+    """Return a call that gives `update` the next sample, once its window has filled."""
+    feed = cycle(samples)
+    for _ in range(warm):
+        update(next(feed))
+    return lambda: update(next(feed))
+
+
+def race(*calls, rounds=15, seconds=0.05):
+    """Return each call's mean time: the median over rounds in which the calls take turns."""
+    times = np.empty((rounds, len(calls)))
+    for row in times:
+        for i, call in enumerate(calls):
+            count, start = 0, time.perf_counter()
+            while (elapsed := time.perf_counter() - start) < seconds:
+                call()
+                count += 1
+            row[i] = elapsed / count
+    return np.median(times, axis=0)
+
+
+def duration(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e6:.3g} µs"
