@@ -155,9 +155,8 @@ def scaling():
         )
         tracemalloc.stop()
     table(["samples", "bytes held by a monitor", "bytes of its saved state"], held)
-    print(
-        f"n = 200, m = 1,000, p = 100: {duration(*race(smoother(n=200, m=1000, p=100), rounds=3))} a sample.\n"
-    )
+    (large,) = race(smoother(n=200, m=1000, p=100), rounds=3)
+    print(f"n = 200, m = 1,000, p = 100: {duration(large)} a sample.\n")
 
 
 def latency():

@@ -63,7 +63,7 @@ class Intake:
             y, commands = self._readings(y, commands)
         if commands is not None or len(held):
             held = self._commands(commands, held)
-        values, system = (self.known(held), None) if matrices is None else self._own(matrices, held)
+        values, system = (self._known(held), None) if matrices is None else self._own(matrices, held)
         y = y.copy()
         if not _add(values, y):
             sensor = int(np.argmax(np.abs(y) > LARGEST))
@@ -71,11 +71,7 @@ class Intake:
                 f"sensor {self.model.sensors[sensor]!r} must read a finite number, "
                 f"at most {LARGEST:g} in size, not {y[sensor]}"
             )
-        if time is not None:
-            return Sample(y, values, system, held, *self._clock(seconds(time), last_time))
-        if self.model.dt is None:
-            return Sample(y, values, system, held, None, 0)
-        return Sample(y, values, system, held, None if last_time is None else last_time + self.model.dt, 0)
+        return Sample(y, values, system, held, *self._clock(time, last_time))
 
     def read_many(
         self,
@@ -92,19 +88,31 @@ class Intake:
         own = {name: _rows(name, value, count) for name, value in _mapping(matrices or {}).items()}
         brought = [dict(zip(own, row, strict=True)) for row in zip(*own.values(), strict=True)] or None
         columns = {"times": times, "commands": commands, "matrices": brought}
+        ready = self._all_at_once(Y) if brought is None and commands is None and not len(held) else None
         samples: list[Sample] = []
         for y, time, c, m in zip(rows, *(_rows(*item, count) for item in columns.items()), strict=True):
             try:
-                sample = self.read(y, time, c, m, last_time, held)
+                if ready is None:
+                    sample = self.read(y, time, c, m, last_time, held)
+                else:
+                    sample = Sample(y, ready[len(samples)], None, held, *self._clock(time, last_time))
             except ValueError as error:
                 raise ValueError(f"row {len(samples)}: {error}") from None
             samples.append(sample)
             last_time, held = last_time if sample.time is None else sample.time, sample.commands
         return samples
 
-    def known(self, commands: Array) -> Array:
+    def _known(self, commands: Array) -> Array:
         """Return the values of a sample whose readings are all zero."""
         return self._offsets + self._effects @ commands if len(commands) else self._offsets.copy()
+
+    def _all_at_once(self, Y: Any) -> Array | None:
+        """Return the values of a plain array's rows; None for anything that must be checked row by row."""
+        if type(Y) is not np.ndarray or Y.dtype.char != "d" or Y.shape[1:] != self._shape:
+            return None
+        values = self._offsets[None].repeat(len(Y), axis=0)
+        values[:, : self._p] += Y
+        return None if (np.abs(Y) > LARGEST).any() else values
 
     def _readings(self, y: Any, commands: Any) -> tuple[Array, Any]:
         if not hasattr(y, "keys") or _is_unlabelled(y):
@@ -144,7 +152,11 @@ class Intake:
         drift = use["x_offset"] + use["B_command"] @ commands
         return np.concatenate([-y_known, drift]), System.of(use) if set(matrices) & set("ABCDQRS") else None
 
-    def _clock(self, time: float, last: float | None) -> tuple[float, int]:
+    def _clock(self, time: Time | None, last: float | None) -> tuple[float | None, int]:
+        """Return a sample's time, and how many samples are missing before it."""
+        if time is None:
+            return None if last is None or self.model.dt is None else last + self.model.dt, 0
+        time = seconds(time)
         if last is None:
             return time, 0
         if time <= last:
@@ -216,7 +228,7 @@ def _rows(name: str, table: Any, count: int | None) -> Sequence[Any]:
     if table is None and count is not None:
         return [None] * count
     if type(table) is np.ndarray and table.dtype.kind in "fiu":
-        table = table.astype(np.float64)
+        table = table.astype(np.float64, order="C")
         table = table.tolist() if table.ndim == 1 else table
     try:
         if isinstance(table, Mapping) or any(

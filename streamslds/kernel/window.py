@@ -85,8 +85,9 @@ class Window:
         self.memory: dict[str, Array] = {}
         self._tracks: dict[str, Array] = {}
         self._bounds = (n, n + m, 2 * n + m, 2 * (n + m))
-        self._install(0, System.of(vars(model)))
-        self.restart(model.x0, root(model.P0))
+        system, U = _factored(model)
+        self._install(0, system)
+        self.restart(model.x0, U)
 
     def __len__(self) -> int:
         return self.stop - self.first
@@ -234,6 +235,11 @@ class Window:
 
     def _install(self, at: int, system: System) -> None:
         self.buffers.M[at], self.buffers.Mt[at], self.buffers.noise[at] = system.M, system.M.T, system.noise
+
+
+@lru_cache(maxsize=64)
+def _factored(model: Model) -> tuple[System, Array]:
+    return System.of(vars(model)), root(model.P0)
 
 
 @lru_cache(maxsize=64)

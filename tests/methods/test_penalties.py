@@ -60,7 +60,9 @@ def test_admm_computes_its_gains_once(monkeypatch):
     model, _, _, Y = paper_setting(0, 12)
     visibility(model)
     factor, fresh = passes.factor, []
-    monkeypatch.setattr(passes, "factor", lambda *arguments: fresh.append(factor(*arguments)))
+    monkeypatch.setattr(
+        "streamslds.kernel.window._factor", lambda *arguments: fresh.append(factor(*arguments))
+    )
     smooth(model, Y, methods.L1(iterations=200, tolerance=0))
     assert fresh[-200:] == [True] + [False] * 199
 
