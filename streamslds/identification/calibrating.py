@@ -66,9 +66,8 @@ def _lanes(model: Model, log: Log, piece: Piece) -> Iterator[Lane]:
     lane = Lane(window, window.prior)
     for k in range(max(0, piece.start - RUN_IN), piece.stop):
         row = log.records[piece.record][k]
-        values = intake.known(row[p:])
-        values[:p] += row[:p]
-        window.append(values)
+        commands = row[p:] if model.commands else None
+        window.append(intake.read(row[:p], None, commands, None, None, intake.no_commands).values)
         lane.follow(window, window.stop - 1)
         if k >= piece.start:
             yield lane
