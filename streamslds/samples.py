@@ -63,7 +63,7 @@ class Intake:
             y, commands = self._readings(y, commands)
         if commands is not None or len(held):
             held = self._commands(commands, held)
-        values, system = (self._known(held), None) if matrices is None else self._own(matrices, held)
+        values, system = (self.known(held), None) if matrices is None else self._own(matrices, held)
         y = y.copy()
         if not _add(values, y):
             sensor = int(np.argmax(np.abs(y) > LARGEST))
@@ -102,7 +102,7 @@ class Intake:
             last_time, held = last_time if sample.time is None else sample.time, sample.commands
         return samples
 
-    def _known(self, commands: Array) -> Array:
+    def known(self, commands: Array) -> Array:
         """Return the values of a sample whose readings are all zero."""
         return self._offsets + self._effects @ commands if len(commands) else self._offsets.copy()
 
