@@ -80,7 +80,7 @@ def root(matrix: Array) -> Array:
     scale = np.sqrt(np.diag(matrix))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-    return np.linalg.qr(np.sqrt(values.clip(0))[:, None] * vectors.T, mode="r") * scale
+    return np.multiply(np.linalg.qr(np.sqrt(values.clip(0))[:, None] * vectors.T, mode="r"), scale)
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:

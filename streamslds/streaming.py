@@ -38,7 +38,7 @@ class StreamingEstimator(ABC, Generic[S]):
             )
         self._capacity = max(self._lag, history)
         self._unstable = np.abs(np.linalg.eigvals(model.A)).max() > 1
-        self._index = 0
+        self._index = self._delivered = 0
         self._start()
 
     @property

@@ -28,7 +28,7 @@ def compiled(*arguments: Any, inner: bool = False) -> Callable[[F], F]:
     The result is cached on disk where a folder can be written. The function cannot allocate, which
     also spares its array views their reference counts. An `inner` one is not callable from Python.
     """
-    options = {
+    options: dict[str, Any] = {
         "_nrt": False,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc"},

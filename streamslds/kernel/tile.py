@@ -13,7 +13,9 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
 
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+if _FEATURES is None:
+    _FEATURES = binding.get_host_cpu_features().flatten()
 LANES = 8 if "+avx512f" in _FEATURES else 4
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)

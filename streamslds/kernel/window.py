@@ -95,7 +95,7 @@ class Window:
     def copy(self) -> "Window":
         """Return a window with the same samples, for trying another prior. It shares tracks and memory."""
         twin = copy.copy(self)
-        twin.buffers = passes.Buffers(*(array.copy() for array in self.buffers))
+        twin.buffers = copy.deepcopy(self.buffers)
         return twin
 
     def restart(self, x: Array, U: Array) -> None:
