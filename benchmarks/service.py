@@ -21,11 +21,12 @@ import msgpack
 import numpy as np
 import zmq
 
+from benchmarks.common import table
 from streamslds import Model
 from streamslds.plants import simulate
 
 IN_FLIGHT = 10_000  # samples, as in Producer
-WARM = 100  # samples for each stream before anything is timed
+WARM = 200  # samples for each stream before anything is timed
 PACE = 1000  # samples a second while latency is measured
 ANY_PORT = "tcp://127.0.0.1:*"
 
@@ -33,7 +34,7 @@ RELAY = f"""
 import sys, msgpack, zmq
 context = zmq.Context()
 inlet, outlet = context.socket(zmq.PULL), context.socket(zmq.PUB)
-outlet.sndhwm = 0
+inlet.rcvhwm, outlet.sndhwm = {IN_FLIGHT}, 0
 inlet.bind("{ANY_PORT}")
 outlet.bind("{ANY_PORT}")
 addresses = inlet.last_endpoint.decode(), outlet.last_endpoint.decode()
@@ -184,34 +185,32 @@ def running(subject, streams, readings, place):
                 context.destroy(0)
 
 
-def table(headings, rows):
-    for line in (headings, ["---"] * len(headings), *rows):
-        print("| " + " | ".join(map(str, line)) + " |")
-    print(flush=True)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one short run of each case")
     parser.add_argument("--folder", default=".", help="where the store goes: a real disk, not a tmpfs")
     options = parser.parse_args()
-    runs, count, long_run = (1, 100_000, 100_000) if options.quick else (3, 200_000, 1_000_000)
+    runs, count, long_run = (1, 100_000, 100_000) if options.quick else (5, 200_000, 1_000_000)
     readings = simulate(small_plant(), max(long_run, 2 * runs * count) + 20_000, seed=1)[1]
 
     rates, delays = [], []
     for streams in (1, 1000):
-        found = {}
-        for subject in ("relay", "service"):
-            with running(subject, streams, readings, options.folder) as driver:
-                for batch in (1, 100):
-                    trials = [driver.throughput(driver.messages(count, batch), batch) for _ in range(runs)]
-                    found[subject, batch] = np.median(trials, axis=0)
-                p50, p99 = driver.latency(count // 20)
-                delays.append([f"{streams:,}", subject, f"{p50:.2f}", f"{p99:.2f}"])
-        for batch in (1, 100):
-            ours, theirs = found["service", batch], found["relay", batch]
-            cells = [(f"{a:,.0f}", f"{b:,.0f}", f"{a / b:.2f}") for a, b in zip(ours, theirs, strict=True)]
-            rates.append([f"{streams:,}", batch, *cells[0], *cells[1]])
+        with (
+            running("service", streams, readings, options.folder) as service,
+            running("relay", streams, readings, options.folder) as relay,
+        ):
+            for batch in (1, 100):
+                # The two take turns, so that a change in the machine's load hits both.
+                trials = [
+                    [driver.throughput(driver.messages(count, batch), batch) for driver in (service, relay)]
+                    for _ in range(runs)
+                ]
+                wall, cpu = (
+                    (f"{a:,.0f}", f"{b:,.0f}", f"{a / b:.2f}") for a, b in np.median(trials, axis=0).T
+                )
+                rates.append([f"{streams:,}", batch, *wall, *cpu])
+            for subject, driver in (("service", service), ("relay", relay)):
+                delays.append([f"{streams:,}", subject, *(f"{ms:.2f}" for ms in driver.latency(count // 20))])
     per_second = [
         f"{subject}, a {unit}" for unit in ("second", "CPU second") for subject in ("service", "relay")
     ]

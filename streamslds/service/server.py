@@ -25,8 +25,9 @@ from streamslds.text import listed, quoted
 
 log = logging.getLogger("streamslds.service")
 
-_BUDGET = 0.2  # seconds of work in one group, so that a flood on one stream delays the others little
+_BUDGET = 0.3  # seconds of work in one group, so that a flood on one stream delays the others little
 _TICK = 0.1  # seconds between looks at the clock: for stale feeds, and for the order to stop
+_WAITING = 10_000  # messages queued from one peer; a short queue runs dry and makes the groups small
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)  # the enums are slow
 _FIELDS = {
     kind: frozenset({"v", "type", "id", *fields})
@@ -69,7 +70,7 @@ class Server:
         if config.key:
             stack.callback(security.Doorman(context, config.clients, self._refuse_key).close)
         # Both sockets drop what a slow peer has no room for. Producers resend and subscribers replay.
-        options = {"maxmsgsize": wire.MAX_FRAME, "linger": 500}
+        options = {"maxmsgsize": wire.MAX_FRAME, "linger": 500, "rcvhwm": _WAITING}
         self._requests = security.bind(context, zmq.ROUTER, config.listen, config.key, **options)
         options |= {"maxmsgsize": 4096, "sndhwm": 1000 + 4 * len(config.streams)}  # only topics come in here
         self._outlet = security.bind(context, zmq.PUB, config.publish, config.key, **options)
