@@ -36,8 +36,10 @@ _WIDEN, _NARROW, _SURELY_OFF = 0.3, 0.6, 1e-4
 _REACH = 2.0
 # The parts of a sample's doubt that a site takes before and after its mean is set; and the most doubt.
 _MATCHED, _UNMATCHED, _MOST_DOUBT = 0.7, 0.3, 0.5
-# The weight of the slab's tail, and the widest variance that the kernel resolves.
-_TAIL, _WIDEST = 1e-3, 1e13
+# The weight of the slab's tail. A site so many times wider than its slab is far out in that tail.
+_TAIL, _FAR_OUT = 1e-3, 100.0
+# Rounding leaves no digits of a reading's noise beside a wider variance, or of a smaller 1 − γs.
+_WIDEST, _RESOLVED = 1e28, 1e-13
 
 # The planes of the evidence. SLAB is the slab's variance, widened where the tail applies.
 _PRECISION, _INFORMATION, _RATIO, _SLAB = range(4)
@@ -74,6 +76,11 @@ class Propagation:
         _gather(*where, self._evidence)
         activity.follow(self.activity, where[2], self._evidence[_RATIO])
         _aim(*where, *self._aims, self._evidence, self._window.model.p)
+
+    def is_startled(self, newest: int) -> bool:
+        """Tell whether these samples hold an input far larger than any it has had."""
+        usual = self.activity.slab * self._unit**2
+        return bool((self._window.variance[-newest:] > _FAR_OUT * usual).any())
 
     def learn(self) -> None:
         """Update the prior. Starts are held to half as many as there are sensors to resolve them."""
@@ -143,7 +150,7 @@ def _gather(inputs: Array, first: int, oldest: int, unit: Array, a: Activity, ev
         row, lam, h = inputs[:, first + k], evidence[_PRECISION, k], evidence[_INFORMATION, k]
         loudest = clearest = 0.0
         for j in range(m):
-            scale = row[ALLOWED, j] * unit[j] / max(1 - row[VARIANCE, j] * row[S, j], 1 / _WIDEST)
+            scale = row[ALLOWED, j] * unit[j] / max(1 - row[VARIANCE, j] * row[S, j], _RESOLVED)
             lam[j] = row[S, j] * unit[j] * scale
             h[j] = max(min((row[Q, j] + row[MEAN, j] * row[S, j]) * scale, 1e100), -1e100)
             if lam[j] > 0:

@@ -6,11 +6,12 @@ import numpy as np
 
 from streamslds.kernel.window import Window
 from streamslds.methods.options import Iterative
-from streamslds.methods.yardstick import delay, is_settled
+from streamslds.methods.yardstick import delay, noise
 from streamslds.results import Result
 
 # Passes over the newest samples alone, so that the filtered estimate follows an attack at once.
-_FIRST_LOOKS = 3
+# One of a new order of size takes more, because at first it implicates every input.
+_FIRST_LOOKS, _MOST_LOOKS = 3, 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,9 @@ class SpikeSlab(Iterative):
         steps = Propagation(window)
         steps.activity.before[-1] = steps.activity.newest
         newest = max(steps.move(), 1 + delay(window.model))
-        for _ in range(_FIRST_LOOKS):
+        for look in range(_MOST_LOOKS):
+            if look >= _FIRST_LOOKS and not steps.is_startled(newest):
+                break
             steps.weigh(newest)
             steps.move(newest)
         for sweep in range(self.sweeps):
@@ -69,13 +72,15 @@ class SpikeSlab(Iterative):
     def fit(self, window: Window) -> Result:
         from streamslds.methods.propagation import Propagation
 
-        steps = Propagation(window)
+        steps, unit = Propagation(window), noise(window.model)
         for iteration in range(1, self.iterations + 1):
             u, rates = window.u.copy(), steps.activity.rates.copy()
             steps.move()
             steps.weigh()
             steps.learn()
             learned = np.allclose(steps.activity.rates, rates, rtol=self.tolerance, atol=0)
-            if iteration > 1 and learned and is_settled(window, u, self.tolerance):
+            # Each input is judged by its own size, so that a huge one does not hide the others' changes.
+            change = np.linalg.norm((window.u - u) / (unit + 1e-4 * np.abs(u)))
+            if iteration > 1 and learned and change < self.tolerance * np.sqrt(len(window)):
                 return window.result(iterations=iteration)
         return window.result(converged=False, iterations=self.iterations)

@@ -236,6 +236,16 @@ def test_twin_inputs_and_an_unseen_one_leave_the_state_alone():
     assert nmse(final.x, X) < nmse(clean.x, X) + 1.5
 
 
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+def test_one_wild_reading_leaves_the_state_alone(size):
+    model = redundant_plant(np.random.default_rng(100), actuators=1)
+    X, Y = plants.simulate(model, 80, seed=0)
+    Y[40, 2] += size
+    filtered, final = streamed(model, Y, window=10)
+    assert np.abs(filtered.x - X)[20:].max() < 3
+    assert max(np.abs(each.x - X)[20:].max() for each in (final, smooth(model, Y, "spike-slab"))) < 1
+
+
 def test_one_absurd_reading_is_survived_and_forgotten():
     model = redundant_plant(np.random.default_rng(100))
     U = np.zeros((2500, model.m))
