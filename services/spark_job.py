@@ -31,7 +31,7 @@ def arguments() -> argparse.ArgumentParser:
     add(
         "--clock", choices=CLOCKS, default="seconds", help="'time' in seconds (default) or ISO 8601, or 'seq'"
     )
-    add("--every", type=int, default=30, metavar="SECONDS", help="between micro-batches (30)")
+    add("--every", type=int, default=10, metavar="SECONDS", help="between micro-batches (10)")
     add("--once", action="store_true", help="process the files that are there, then stop")
     add("--max-files", type=int, default=1000, help="the most files in a micro-batch (1000)")
     # Those that are not given keep the defaults of monitor_streams.
