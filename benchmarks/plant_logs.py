@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 from scipy.stats import chi2
 
+from benchmarks.common import table
 from streamslds import Monitor, identify
 
 RATE = 0.002
@@ -109,7 +110,7 @@ def _above_training(score: Callable[[np.ndarray], np.ndarray], train: np.ndarray
     return judge
 
 
-def _table(path: Path, delimiter: str = ",") -> tuple[list[str], list[list[str]]]:
+def _read(path: Path, delimiter: str = ",") -> tuple[list[str], list[list[str]]]:
     with path.open(newline="") as file:
         header, *rows = filter(None, csv.reader(file, delimiter=delimiter, skipinitialspace=True))
     return header, rows
@@ -126,15 +127,15 @@ class Batadal(NamedTuple):
 
 
 def batadal(folder: Path, detector: Detector) -> Batadal:
-    header, train = _table(folder / "batadal/BATADAL_dataset03.csv")
-    _, test = _table(folder / "batadal/BATADAL_dataset04.csv")
+    header, train = _read(folder / "batadal/BATADAL_dataset03.csv")
+    _, test = _read(folder / "batadal/BATADAL_dataset04.csv")
     judge = detector(np.array([row[1:-1] for row in train], dtype=float), header[1:-1])
     verdicts = judge(np.array([row[1:-1] for row in test], dtype=float))
     times = [datetime.strptime(row[0], "%d/%m/%y %H") for row in test]
 
     attacked = np.zeros(len(test), dtype=bool)
     delays, lateness, named, located = [], [], [], 0
-    columns, attacks = _table(folder / "batadal/dataset04_attacks.csv")
+    columns, attacks = _read(folder / "batadal/dataset04_attacks.csv")
     for attack in (dict(zip(columns, row, strict=True)) for row in attacks):
         first, last = (times.index(datetime.fromisoformat(attack[end])) for end in ("start", "end_inclusive"))
         hours = slice(first, last + 1)
@@ -156,7 +157,7 @@ def skab(folder: Path, detector: Detector) -> tuple[float, float]:
     """Return F1 and the share of normal rows in alarm, with the counts pooled over the files."""
     alarms, labels = [], []
     for path in sorted(folder.glob("skab/*/*.csv")):
-        header, rows = _table(path, ";")
+        header, rows = _read(path, ";")
         if "anomaly" in header:
             label = header.index("anomaly")
             train, test = np.split(np.array([row[1:] for row in rows], dtype=float), [SKAB_TRAINING_ROWS])
@@ -176,9 +177,7 @@ def tennessee_eastman(folder: Path, detector: Detector) -> dict[int, float]:
 
 
 def _print(header: list[str], rows: list[list[object]]) -> None:
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in row) + " |")
-    print()
+    table(header, [[f"{x:.3f}" if isinstance(x, float) else x for x in row] for row in rows])
 
 
 def main() -> None:

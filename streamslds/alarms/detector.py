@@ -65,7 +65,8 @@ class Detector:
 
     def unround(self, y: Array, values: Array) -> None:
         """Move the `values` of the next sample's readings `y` within their rounding."""
-        self.rounding.adjust(y, values, self._explained[0].prediction[0], list(self.attacks))
+        x = np.array([lane.prediction[0] for lane, _ in (self._plain, self._explained)])
+        self.rounding.adjust(y, values, x, list(self.attacks))
 
     def examine(self) -> list[Change]:
         """Take in the window's newest sample."""
@@ -97,7 +98,7 @@ class Detector:
                 # The plain lane is still recovering from the attack; the other never believed it.
                 self._plain[0].move_to(self._explained[0].prediction)
             self._plain[1].restart()
-            self._explained = self._plain
+            self._explained, self._waited = self._plain, 0
             if self._episode:
                 self._episode.end()
         return Change("cleared", j, 0, self._size(j, attack.gauge), attack.fresh.evidence)
@@ -152,9 +153,11 @@ class Detector:
         # In the attack-free filter one attack can cancel the sign of another, so those vigils lapse together.
         moved = all(attack.plain.lapsed for attack in self.attacks.values())
         lapsed = [j for j, attack in self.attacks.items() if moved or attack.fresh.lapsed]
-        if self._episode and not self._episode.goes_on(self._plain[0], self.score):
+        if self._episode and not self._episode.goes_on(self._plain[0], self.score, list(self.attacks)):
             # The attack-free filter has nothing left to recover from.
             self._explained, lapsed = self._plain, list(self.attacks)
+        elif self._episode and self._episode.points_elsewhere and len(lapsed) == len(self.attacks):
+            lapsed.pop()  # The name may be wrong, but the trouble is not over.
         if lapsed:
             for j in self.attacks.keys() - lapsed:
                 self.attacks[j].plain.excuse()
@@ -251,7 +254,7 @@ class Detector:
         for suspect in suspects:
             j, pace = suspect.input, self._pace(suspect.duration, suspect.evidence)
             if self._episode and not self.attacks:
-                self._episode.begin(pace, self.score)
+                self._episode.begin(pace, self._plain[1])
             self.attacks[j] = self._attack(j, suspect.flat, pace, suspect.evidence, suspect.gauge)
             changes.append(
                 Change("raised", j, suspect.duration, self._size(j, suspect.gauge), suspect.evidence)

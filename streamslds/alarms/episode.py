@@ -11,14 +11,14 @@ from streamslds.arrays import Array
 
 # How much of an attack's evidence may leak to other inputs: the scales' excess over 1, within these limits.
 _LEAST_LEAK, _MOST_LEAK = 0.05, 0.3
-# A proof is evidence above this share of the threshold. Patience for the next is a few samples, and then
-# so many times what a proof has taken on average, or a share of the episode's age.
-_LEVEL, _OFF_DELAY, _PACES, _AGE_SHARE, _AGE_LIMIT = 0.7, 3, 4, 0.02, 20
-# After an episode the slow tests are up to this much less sensitive, for at most so many samples.
+# A proof is evidence at this share of the threshold. Patience for the next proof is a few samples,
+# and so many times what a proof has taken on average, or a share of the episode's age.
+_LEVEL, _OFF_DELAY, _PACES, _AGE_SHARE, _AGE_LIMIT = 0.7, 3, 5, 0.02, 20
+# After an episode all tests but those for spikes are up to this much duller, for at most so many samples.
 _MOST_DULLED, _LONGEST_RECOVERY = 3.0, 500
-_SLOW = np.flatnonzero(np.array(MEMORIES) > 0.75)
+_SLOW = slice(1, TESTS)
 
-_AGE, _WAITED, _PROOFS, _NEEDED, _PEAK, _DULLED, _LEFT, _SPAN = range(8)
+_AGE, _WAITED, _PROOFS, _NEEDED, _ELSEWHERE, _PEAK, _DULLED, _LEFT, _SPAN = range(9)
 
 
 class Episode:
@@ -30,26 +30,35 @@ class Episode:
     def __init__(self, scales: Array, threshold: float) -> None:
         self._scales, self._normal, self._threshold = scales, scales.copy(), threshold
         self._leak = min(max(float(np.median(scales[:TESTS].mean(axis=0))) - 1, _LEAST_LEAK), _MOST_LEAK)
-        self._tally, self._numbers = Tally(self._normal), np.zeros(8)
+        self._tally, self._numbers = Tally(self._normal), np.zeros(9)
         self.recovering = False
+
+    @property
+    def points_elsewhere(self) -> bool:
+        """Whether the last proof is recent, and came from an input that is not in alarm."""
+        return bool(self._numbers[_ELSEWHERE] and self._numbers[_WAITED] < 2 * _OFF_DELAY)
 
     def stands_out(self, explained: Tally, plain: Tally) -> bool:
         """Tell whether the evidence left, with some inputs explained away, is more than their leak."""
         bar = np.maximum(self._threshold, self._leak * plain.z.max(axis=1))
         return bool((explained.z.max(axis=1) > bar).any())
 
-    def begin(self, pace: float, score: float) -> None:
-        """Start with a first alarm, whose proof took `pace` samples."""
-        self._numbers[: _PEAK + 1] = 0, 0, 1, pace, score
+    def begin(self, pace: float, plain: Tally) -> None:
+        """Start with a first alarm, which took `pace` samples to reach the threshold."""
+        evidence = plain.z.max(axis=1)
+        # What a quick test found must soon show again, however far back the window seems to trace it.
+        pace = min(pace, 2 / (1 - MEMORIES[int(evidence.argmax())]))
+        self._numbers[: _PEAK + 1] = 0, 0, 1, pace * _LEVEL**2, 0, evidence.max()
         self._tally.restart()
 
-    def goes_on(self, plain: Lane, score: float) -> bool:
+    def goes_on(self, plain: Lane, score: float, named: list[int]) -> bool:
         """Take in the attack-free filter's latest sample, and return False once a proof is overdue."""
         numbers, level = self._numbers, _LEVEL * self._threshold
         numbers[_PEAK] = max(numbers[_PEAK], score)
         evidence = self._tally.add(plain)
         numbers[_WAITED] += plain.seen[1, -1] > 0
         if evidence > level:
+            numbers[_ELSEWHERE] = self._tally.z[:, named].max() <= level
             numbers[_AGE] += numbers[_WAITED]
             numbers[_NEEDED] += numbers[_WAITED] * (level / evidence) ** 2
             numbers[_PROOFS], numbers[_WAITED] = numbers[_PROOFS] + 1, 0
@@ -68,7 +77,7 @@ class Episode:
             self.recover(0)
 
     def recover(self, samples: int = 1) -> None:
-        """Let the slow tests' scales fall back toward normal."""
+        """Let the dulled scales fall back toward normal."""
         self._numbers[_LEFT] = max(self._numbers[_LEFT] - samples, 0)
         dulled, left, span = self._numbers[_DULLED:]
         self.recovering = bool(left > 0)

@@ -94,7 +94,7 @@ class Hypothesis:
         if found < 0.8 * tally.z[test, j] * self._scales[test, j]:
             # The window holds only part of the evidence: the test's memory is the best guess.
             duration = max(duration, round(1 / (1 - MEMORIES[test])))
-        evidence = max(evidence, found / self._scales[:TESTS, j].max())
+        evidence = max(evidence, float(found / self._scales[:TESTS, j].max()))
         seen = s[:, j] >= 1e-6 * s[:, j].max()
         largest = min(np.abs(ratio(q[:, j], s[:, j]))[seen].max(), 1e120)
         unit = 1 / s[:, j].max() if s[:, j].any() else noise(window.model)[j] ** 2

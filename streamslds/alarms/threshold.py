@@ -26,7 +26,7 @@ def scales(model: Model) -> Array:
     # An input that was added after the fit is taken to be like the others.
     typical = np.median(list(calibration.scales.values()) or [calibration.residual_scales], axis=0)
     columns = [calibration.scales.get(name, typical) for name in model.inputs]
-    return np.column_stack([*columns, calibration.residual_scales])
+    return np.array([*columns, calibration.residual_scales]).T.copy()
 
 
 def signatures(model: Model) -> Array:

@@ -46,7 +46,7 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
         tally.add(lane)
         z[k] = tally.z
 
-    spreads = np.array([_spread(z[:, test], test) for test in range(TESTS)])
+    spreads = np.array([_spread(z[:, test].astype(float), test) for test in range(TESTS)])
     z /= spreads
     scales[:TESTS] = spreads * min(math.hypot(1, SHORT_LOG / log.rows), MOST_CAUTION)
     *columns, residual = map(tuple, scales.T.round(4).tolist())
@@ -93,7 +93,7 @@ def _spread(z: Array, test: int) -> Array:
     sides = np.ones(z.shape[1])
     sides[:-1] += test < BIAS_TESTS
     looks = len(z) * (1 - MEMORIES[test]) / (1 + MEMORIES[test])  # about so many independent values
-    spread = np.sqrt(np.mean(z**2, axis=0, dtype=float) * 2 / sides)
+    spread = np.sqrt(np.mean(z**2, axis=0) * 2 / sides)
     if looks > 10:
         tail = max(TAIL, 0.5 / (looks + 1))
         spread = np.maximum(spread, np.quantile(z, 1 - tail, axis=0) / -ndtri(tail / sides))
@@ -111,7 +111,7 @@ def _tail(scores: Array, optimism: float) -> tuple[float, ...]:
     return round(peaks[count], 4), optimism * count / len(scores), round(min(max(exponent, 0.01), 0.5), 4)
 
 
-def _habits(log: Log) -> tuple[dict[str, int], dict[str, tuple[float, ...]]]:
+def _habits(log: Log) -> tuple[dict[str, int], dict[str, tuple[float, float]]]:
     """Return each sensor's longest run of repeats, and its decimal steps: the log's and the coarsest."""
     runs, rounding = {}, {}
     for j, name in enumerate(log.sensors):

@@ -28,7 +28,7 @@ class Channel:
     Attributes:
         explained: The share of its variance that is predicted (R²), or None if it is constant.
         error: The root mean square prediction error, in its own units.
-        note: "constant", "binary" or empty.
+        note: "constant", "binary", a count of wild readings that were left out, or empty.
     """
 
     name: str
@@ -105,13 +105,8 @@ def fit(
     errors = [_errors(system, records, fold) for system, fold in zip(systems, log.folds, strict=True)]
     report(0.6)
 
-    noise = _covariance(errors)
-    models = []
-    for i, system in enumerate(systems):
-        others = _covariance(errors[:i] + errors[i + 1 :])
-        # A channel that moved only in this fold is no constant to the final model, so it is none here.
-        models.append(system.model(log, others + np.diag((np.diag(noise) / 2 - np.diag(others)).clip(0))))
-    model = final.system(order).model(log, noise).replace(dt=dt, calibration=calibrate(log, models))
+    calibration = calibrate(log, _fold_models(log, systems, errors))
+    model = final.system(order).model(log, _covariance(errors)).replace(dt=dt, calibration=calibration)
     report(1.0)
     return Fit(model, _channels(log, errors), sum(len(record) for record in log.records))
 
@@ -131,11 +126,21 @@ def _covariance(errors: list[Array]) -> Array:
     return np.sum([e.T @ e for e in errors], axis=0) / sum(len(e) for e in errors)
 
 
+def _fold_models(log: Log, systems: list[System], errors: list[Array]) -> list[Model]:
+    """Return each fold's model, with its noise taken from the other folds."""
+    least, models = np.diag(_covariance(errors)) / 2, []
+    for i, system in enumerate(systems):
+        noise = _covariance(errors[:i] + errors[i + 1 :])
+        # A channel that moved only in this fold is no constant to the final model, so it is none here.
+        models.append(system.model(log, noise + np.diag((least - np.diag(noise)).clip(0))))
+    return models
+
+
 def _best_order(log: Log, records: list[Array], trials: list[Realisation], rank: int) -> int:
     """Return the fewest states that predict the held-out rows about as well as any number does."""
     p = len(log.sensors)
     folds = [shortened(fold, COMPARED_ROWS) for fold in log.folds]
-    most = max(1, min(rank, max(24, 3 * p // 2)))
+    most = max(1, min(rank, max(24, 3 * p // 2), MAX_ORDER))
     orders = sorted({min(most, round(1.15**k)) for k in range(50)})
     losses = []
     for order in orders:
@@ -156,5 +161,7 @@ def _channels(log: Log, errors: list[Array]) -> tuple[Channel, ...]:
             channels.append(Channel(name, None, 0.0, "constant"))
         else:
             note = "binary" if len(np.unique(readings[seen])) == 2 else ""
+            if log.wild[j]:
+                note = f"{log.wild[j]} wild left out"
             channels.append(Channel(name, 1 - variance, variance**0.5 * float(log.scale[j]), note))
     return tuple(channels)

@@ -5,6 +5,7 @@ draws the missing readings from their law given all the others, under the last r
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
 
 from streamslds.arrays import Array
@@ -25,8 +26,8 @@ def filled(log: Log, feedthrough: bool) -> list[Array]:
             if missing.any():
                 seen = np.flatnonzero(~missing)
                 column[missing] = np.interp(np.flatnonzero(missing), seen, column[seen]) if len(seen) else 0
-    # A round shrinks the error of the fit by about the share of its rows that lack a reading.
-    share = max(sum(hole.sum(axis=0) for hole in holes)) / sum(len(hole) for hole in holes)
+    # A round shrinks the error of the fit by about the share of a channel that is missing.
+    share = np.concatenate(holes).mean(axis=0).max()
     rounds = 0 if share == 0 else min(25, 1 + int(50 * share))
     random = np.random.default_rng(0)
     for turn in range(rounds):
@@ -40,7 +41,7 @@ def filled(log: Log, feedthrough: bool) -> list[Array]:
     return records
 
 
-def redraw(record: Array, hole: Array, predictor: Predictor, random: np.random.Generator) -> None:
+def redraw(record: Array, hole: NDArray[np.bool_], predictor: Predictor, random: np.random.Generator) -> None:
     """Replace the entries at `hole` by a draw given the rest of the record.
 
     The log density is -½ Σ |W₀ d[k] + W₁ d[k-1] + ...|², so the precision of two entries depends only on

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamslds.arrays import Array, numbers
 from streamslds.model.names import channel_names
@@ -13,8 +14,12 @@ from streamslds.model.names import channel_names
 FOLDS = 5
 MAX_CHANNELS = 500
 FEWEST_READINGS = 10
+# About the most regressors, lags times channels.
+REGRESSORS = 240
 # This many empty rows end a record: filling a longer gap would only feed the fit its own guesses.
 LONG_GAP = 10
+# A reading this many times a sensor's range from its median, such as a -9999, is taken for missing.
+WILD = 20
 # Rows before a held-out piece on which its filter settles.
 RUN_IN = 200
 
@@ -32,8 +37,9 @@ class Log:
     """Unbroken records in the plant's units, with the sensors' columns first and then the commands'.
 
     `(record - center) / scale` has unit spread, except in `constant` columns, where it is zero.
-    `floor` is the least noise that a column is taken to have, in those standard units. `lags` is the
-    longest past that the log can support. `folds` holds every row that has such a past, in time order.
+    `floor` is the least noise that a column is taken to have, in those standard units. `wild` counts
+    each sensor's discarded readings. `lags` is the longest past that the log can support, and `folds`
+    holds every row that has such a past, in time order.
     """
 
     records: list[Array]
@@ -41,8 +47,9 @@ class Log:
     commands: tuple[str, ...]
     center: Array
     scale: Array
-    constant: Any
+    constant: NDArray[np.bool_]
     floor: Array
+    wild: list[int]
     lags: int
     folds: list[list[Piece]]
 
@@ -86,7 +93,7 @@ def read_log(Y: Any, sensors: Iterable[str] | None, commands: Any) -> Log:
             f"the first two of each unbroken stretch, and the log has {usable}"
         )
     typical = int(lengths @ lengths / lengths.sum())
-    lags = max(2, min(40, 240 // len(names), usable // 40, typical // 8))
+    lags = max(2, min(40, REGRESSORS // len(names), usable // 40, typical // 8))
     records = [record for record in records if len(record) > lags]
 
     whole = np.concatenate(records)
@@ -95,9 +102,20 @@ def read_log(Y: Any, sensors: Iterable[str] | None, commands: Any) -> Log:
             raise ValueError(
                 f"{name!r} has {count} readings, and needs at least {FEWEST_READINGS}: leave that column out"
             )
+    wild = [_discard_wild(column) for column in whole.T[:p]]
+    records = np.split(whole, np.cumsum([len(record) for record in records[:-1]], dtype=int))
     center, scale, constant, floor = _scales(whole)
     return Log(
-        records, sensor_names, command_names, center, scale, constant, floor, lags, _folds(records, lags)
+        records,
+        sensor_names,
+        command_names,
+        center,
+        scale,
+        constant,
+        floor,
+        wild,
+        lags,
+        _folds(records, lags),
     )
 
 
@@ -108,7 +126,7 @@ def _readings(Y: Any, sensors: Iterable[str] | None) -> tuple[list[Array], tuple
     except ValueError:
         raise ValueError("Y has rows of different lengths") from None
     given = list(Y) if several else [Y]
-    tables = []
+    tables: list[Array] = []
     headers = [list(record.columns) for record in given if hasattr(record, "columns")]
     if any(header != headers[0] for header in headers):
         raise ValueError("the records in Y must have the same columns in the same order")
@@ -164,7 +182,15 @@ def _unbroken(table: Array, p: int) -> list[Array]:
     return [table[run[0] : run[-1] + 1] for run in runs if len(run)]
 
 
-def _scales(whole: Array) -> tuple[Array, Array, Any, Array]:
+def _discard_wild(column: Array) -> int:
+    """Blank and count a sensor's wild readings: one would inflate its noise and so blind it."""
+    low, median, high = np.nanquantile(column, [0.01, 0.5, 0.99], method="nearest")
+    wild = (np.abs(column - median) > WILD * (high - low)) & (high > low)
+    column[wild] = np.nan
+    return int(wild.sum())
+
+
+def _scales(whole: Array) -> tuple[Array, Array, NDArray[np.bool_], Array]:
     """Return each column's center, scale, whether it is constant, and its noise floor."""
     center, scale, step = np.empty((3, whole.shape[1]))
     for j, column in enumerate(whole.T):

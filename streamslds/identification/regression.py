@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy.linalg import eigh, solve_triangular
 
 from streamslds.arrays import Array
@@ -130,7 +131,7 @@ class Regression:
         return residual @ self.moments @ residual.T
 
 
-def _autoregression(moments: Array, target: int, past: Array, rows: float) -> Array:
+def _autoregression(moments: Array, target: int, past: NDArray[np.integer], rows: float) -> Array:
     """Regress a channel on as many of its own lags as Akaike's criterion allows."""
     factor = np.linalg.cholesky(moments[np.ix_(past, past)])
     gains = solve_triangular(factor, moments[past, target], lower=True, check_finite=False)

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
 
-from streamslds import Model, identify
+from streamslds import Model, Monitor, identify
 from streamslds.identification import fit
 from streamslds.identification.gaps import redraw
 from streamslds.identification.realisation import stabilised
@@ -154,6 +154,15 @@ def test_units_and_offsets_do_not_matter(random_plant, readings, factor):
     np.testing.assert_allclose(scaled.R / np.outer(scale, scale), plain.R, atol=1e-7)
 
 
+def test_a_wild_reading_does_not_blind_its_sensor(random_plant, readings):
+    plant = random_plant(1, p=3)
+    Y = readings(plant, 2000, 2)
+    Y[[10, 900], 1] = -9999, 1e30
+    result = fit(Y)
+    assert [channel.note for channel in result.channels] == ["", "2 wild left out", ""]
+    assert_predicts_like(result.model, plant, readings(plant, 4000, 3), 0.03)
+
+
 def test_reports_on_each_channel():
     white, drive = np.random.default_rng(0).standard_normal((2, 20000))
     slow = lfilter([3], [1, -0.9], drive)
@@ -184,6 +193,7 @@ def test_any_mix_of_awkward_channels_gives_a_stable_model(seed):
     model = identify(Y)
     assert np.abs(np.linalg.eigvals(model.A)).max() < 1
     assert Model.from_json(model.to_json()) == model
+    assert np.isfinite([step.score for step in Monitor(model).update_many(Y[:60])]).all()
 
 
 def test_stabilising_moves_only_the_unstable_poles():
