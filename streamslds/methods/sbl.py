@@ -1,5 +1,6 @@
 """Sparse Bayesian learning: one variance γ for each input at each sample."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,8 @@ _MATURE, _STRICT = 30, 4.0
 _SETTLED = 0.2
 # A half-mature sample whose inputs still use up this share of its readings gets `_EXTRA` more sweeps.
 _CROWDED, _EXTRA = 0.9, 2
+# Passes over the newest rows alone, for each factor of ten by which a sample outgrew its variances.
+_PASSES_A_DECADE = 1.5
 # The rows of what the rule knows about each input.
 _VISIBILITY, _DELAY, _MOST = range(3)
 
@@ -70,7 +73,7 @@ class SBL(Iterative):
         yardstick = facts[_VISIBILITY]
         window.variance = 1.0 if self.em else ratio(np.full_like(yardstick, _START), yardstick)
         window.sweep()
-        if not self.em and sum(_amplify(b, 0, k, stop, facts) for k in range(stop)):
+        if not self.em and max(_amplify(b, 0, k, stop, facts) for k in range(stop)) > 1:
             window.sweep()
         for iteration in range(2, self.iterations + 1):
             before = window.u.copy()
@@ -86,10 +89,11 @@ class SBL(Iterative):
 
 
 @compiled(BUFFERS, Int, Int, Int, Matrix)
-def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> bool:
+def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> float:
     """Scale up the variances of all the inputs that sample k first shows, if it is far too loud for them.
 
     Letting each grow by itself would pick a support from an estimate that is not yet sparse.
+    Return the factor.
     """
     gamma, q, s = b.inputs[VARIANCE], b.inputs[Q], b.inputs[S]
     found = expected = 0.0
@@ -98,13 +102,15 @@ def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> bool:
         if row >= first:
             found += gamma[row, j] * q[row, j] * q[row, j]
             expected += gamma[row, j] * s[row, j]
-    loud = found > 2 * expected > 0
-    for j in range(facts.shape[1] if loud else 0):
+    if not found > 2 * expected > 0:
+        return 1.0
+    factor = min(found / expected, _CEILING)
+    for j in range(facts.shape[1]):
         row = k - int(facts[_DELAY, j])
         if row >= first and s[row, j] > 0 and facts[_VISIBILITY, j] > 0:
             most = _CEILING / facts[_VISIBILITY, j]
-            gamma[row, j] = max(gamma[row, j], min(gamma[row, j] * found / expected, most))
-    return loud
+            gamma[row, j] = max(gamma[row, j], min(gamma[row, j] * factor, most))
+    return factor
 
 
 @compiled(BUFFERS, Int, Int, Int, Flag, Matrix)
@@ -145,7 +151,12 @@ def _advance(b: Buffers, first: int, stop: int, lag: int, facts: Array, sweeps: 
             gamma[row, j] = max(gamma[row, j], min(gamma[shown - 1, j], gamma[shown - 2, j]))
     young = max(young, first)
     passes.sweep(b, young, stop, -1)
-    if _amplify(b, young, stop - 2, stop, facts) | _amplify(b, young, stop - 1, stop, facts):
+    loudness = max(_amplify(b, young, stop - 2, stop, facts), _amplify(b, young, stop - 1, stop, facts))
+    if loudness > 1:
+        # Until the loud inputs stand alone, the others take a share, and the filtered state is off.
+        for _ in range(int(_PASSES_A_DECADE * math.log10(loudness))):
+            passes.sweep(b, young, stop, -1)
+            _update(b, young, stop, 0, False, facts)
         passes.sweep(b, young, stop, -1)
     for i in range(sweeps + _EXTRA):
         _update(b, first, stop, 0, True, facts)

@@ -48,3 +48,14 @@ def test_a_sensor_and_an_actuator_together(seed, size):
     U[50:, 4] = U[60:, 0] = size
     _, final = stream(FixedLagSmoother(model), simulate(model, U, rng)[1])
     assert np.abs(final.u - U)[:100].max() < 8
+
+
+@pytest.mark.parametrize("size", [50, 1e4, 1e6])
+@pytest.mark.parametrize("seed", range(4))
+def test_one_wild_reading_is_not_put_down_to_the_actuator(seed, size):
+    rng = np.random.default_rng(seed)
+    model = redundant_plant(rng, actuators=1)
+    X, Y = simulate(model, np.zeros((40, 9)), rng)
+    Y[20, 2] += size
+    filtered, _ = stream(FixedLagSmoother(model, 10), Y)
+    assert np.abs(filtered.x - X)[19:].max() < 1.5
