@@ -1,6 +1,8 @@
 """river's own estimator checks, none skipped."""
 
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -48,3 +50,10 @@ def test_river_checks(estimator, monkeypatch):
     random.seed(0)  # the checks drop features at random
     assert not estimator._unit_test_skips()
     checks.check_estimator(estimator)
+
+
+@pytest.mark.parametrize(("adapter", "package"), [("river", "river"), ("spark", "pyspark")])
+def test_a_missing_extra_names_the_command_that_installs_it(adapter, package):
+    program = f"import sys; sys.modules[{package!r}] = None; import streamslds.{adapter}"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert f'pip install ".[{adapter}]"' in done.stderr.splitlines()[-1]
