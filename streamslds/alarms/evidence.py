@@ -170,7 +170,7 @@ def _follow(
     n, M = width - p, Ms[at]
     plain = at == 0 and dot(gamma, gamma) == 0
     if plain and f.y[p] > 0 and step.same_sensors(sample[:p], f.y):
-        f.y[p] = min(f.y[p] + 1, _SETTLE)
+        f.y[p] += f.y[p] < _SETTLE
     else:
         f.y[p] = step.gains(f.J, f.U[1], f.U[0], Mts[at], noises[at], gamma, sample, tall) and plain
         copy(f.U[0], f.U[1])
