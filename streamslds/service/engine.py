@@ -153,7 +153,8 @@ class Engine:
 
         A page at a time is packed at once, so that the monitor's records are freed while still in the cache.
         """
-        alarms, frames = [], []
+        alarms: list[Message] = []
+        frames: list[bytes] = []
         while lane.stream.ready:
             steps, smoothed, events = lane.stream.advance(wire.PAGE)
             if steps:
