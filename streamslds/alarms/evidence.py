@@ -83,6 +83,11 @@ class Lane:
         self.prediction[0][:], self.prediction[1][:] = prediction
         self._filter.y[-1] = 0
 
+    def restart(self, prediction: tuple[Array, Array]) -> None:
+        """Move to another estimate, and look only for attacks that go on from here."""
+        self.move_to(prediction)
+        self._filter.drift[:] = 0.0
+
     def follow(self, window: Window, row: int, gamma: Array | None = None) -> None:
         """Take in one row of the window's buffers, with the inputs' variances `gamma` or none."""
         b = window.buffers

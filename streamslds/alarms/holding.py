@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamslds.alarms.evidence import BIAS_TESTS, Lane, Tally
+from streamslds.alarms.evidence import Lane, Tally
 from streamslds.arrays import Array
 from streamslds.checkpoint import nest
 
@@ -12,6 +12,9 @@ from streamslds.checkpoint import nest
 # or a share of the alarm's age up to a limit, so that an attack which passes through zero stays one alarm.
 _OFF_DELAY, _PACES = 3, 5
 _AGE_SHARE, _AGE_LIMIT = 0.2, 20
+# An attack's present level is its mean over the last few proofs, and counts for so many paces after one.
+_FADE, _TRUSTED_PACES = 0.8, 3
+_CONFIRM = np.array([[1, 1, 0], [0, 0, 0], [0, 1, _FADE]])
 
 
 class Vigil:
@@ -32,8 +35,14 @@ class Vigil:
 
     @property
     def lapsed(self) -> bool:
-        age, waited, pace, _ = self._numbers
-        return bool(waited >= _OFF_DELAY + max(_PACES * pace, min(_AGE_SHARE * age, _AGE_LIMIT)))
+        age, waited, pace, _ = self._numbers.tolist()
+        return waited >= _OFF_DELAY + max(_PACES * pace, min(_AGE_SHARE * age, _AGE_LIMIT))
+
+    @property
+    def waiting(self) -> tuple[int, bool]:
+        """The samples since the last proof, and whether the next is still on time."""
+        _, waited, pace, _ = self._numbers.tolist()
+        return int(waited), waited <= _TRUSTED_PACES * pace
 
     def excuse(self) -> None:
         """Start the wait for a proof again."""
@@ -42,12 +51,12 @@ class Vigil:
     def watch(self, lane: Lane) -> bool:
         """Take in the lane's latest sample, and return whether that completes a proof."""
         self.tally.add(lane)
-        self._numbers[:2] += 1
-        evidence = self.tally.z[:, self._column].max()
+        age, waited, pace, _ = self._numbers.tolist()
+        self._numbers[0], self._numbers[1] = age + 1, waited + 1
+        evidence = max(self.tally.z[:, self._column].tolist())
         if not evidence > self._level:
             return False
-        _, waited, pace, _ = self._numbers
-        needed = waited * (self._level / evidence) ** 2
+        needed = (waited + 1) * (self._level / evidence) ** 2
         # Quick to allow more time and slow to allow less: one lucky proof must not end an alarm.
         self._numbers[1:] = 0.0, pace + (0.5 if needed > pace else 0.1) * (needed - pace), evidence
         self.tally.restart()
@@ -61,33 +70,41 @@ class Gauge:
     """The size of an attack, from lanes that watch its input alone and began without its effect."""
 
     def __init__(self) -> None:
-        self._sums = np.zeros((2, 4))  # those confirmed, and those since
+        self._sums = np.zeros((3, 4))  # those confirmed, those since, and those lately confirmed
 
     def add(self, lane: Lane) -> None:
-        (spike, lasting), (spike_variance, lasting_variance) = lane.seen[:, [0, BIAS_TESTS - 1]]
+        (spike, *_, lasting, _), (spike_variance, *_, lasting_variance, _) = lane.seen.tolist()
         excess = (spike / math.sqrt(spike_variance)) ** 2 - 1 if spike_variance > 0 else 0.0
         self._sums[1] += lasting, lasting_variance, excess, spike_variance
 
     def confirm(self) -> None:
         """Count the samples added so far as part of the attack."""
-        self._sums[0] += self._sums[1]
-        self._sums[1] = 0.0
+        self._sums[:] = _CONFIRM @ self._sums
 
     @property
     def significance(self) -> float:
         """The mean, in its own standard deviations."""
-        score, information, *_ = self._sums[0]
+        score, information, *_ = self._sums[0].tolist()
         return abs(score) / math.sqrt(information) if information > 0 else 0.0
+
+    @property
+    def level(self) -> float:
+        """The attack's recent mean; 0 if it is noise more than a bias."""
+        score, information, *_ = self._sums[2].tolist()
+        return score / information if information > 0 and not self._is_noise() else 0.0
 
     def size(self, delay: int, spike_memory: float) -> float:
         """Return the attack's mean; or its root mean square, if it is noise more than a bias."""
-        score, information, excess, sharpness = self._sums[0]
+        score, information, excess, sharpness = self._sums[0].tolist()
         if not information > 0:
             return 0.0
-        if excess > 2 * self.significance**2 and sharpness > 0:
+        if self._is_noise() and sharpness > 0:
             # Each sample of delay has put one factor of the memory into the spike's signature.
             return math.sqrt(excess / sharpness) * spike_memory**delay
-        return float(score / information)
+        return score / information
+
+    def _is_noise(self) -> bool:
+        return bool(self._sums[0, 2] > 2 * self.significance**2)
 
     def state(self) -> dict[str, Array]:
         return {"sums": self._sums}

@@ -123,26 +123,32 @@ class Monitor(StreamingEstimator[MonitorStep]):
     def _estimate_inputs(self, changes: list[Change]) -> None:
         """Allow the inputs in alarm, or all of them if none explains the residual, and run the method."""
         window, detector = self._window, self._detector
-        if self._prune:
-            everything = detector.unexplained is not None
-            window.allowed[-1] = everything or window.track("flat")[-1] > 0
-            self._busy = self._capacity if window.allowed[-1].any() or everything else max(self._busy - 1, 0)
-            raised = [change for change in changes if change.state == "raised"]
+        if not self._prune:
+            return self._method.advance(window)
+        everything = detector.unexplained is not None
+        window.allowed[-1] = everything or window.track("flat")[-1] > 0
+        self._busy = self._capacity if everything or window.allowed[-1].any() else max(self._busy - 1, 0)
+        if self._method.centres:
+            # A sparse prior around zero would shrink a small lasting attack away, or break it into spikes.
+            for j, attack in detector.attacks.items():
+                waited, on_time = attack.fresh.waiting
+                window.mean[-max(waited, 1) :, j] = attack.gauge.level if on_time else 0.0
+        if raised := [change for change in changes if change.state == "raised"]:
             for change in raised:
-                # The method has seen nothing of these inputs: start them at the noise, or at the attack.
-                columns = slice(None) if change.input is None else slice(change.input, change.input + 1)
-                floor, variance = noise(self.model)[columns] ** 2, window.variance[:, columns]
-                window.allowed[:, columns] = 1.0
-                np.maximum(variance, floor, out=variance)
-                variance[-change.duration :] = np.maximum(
-                    variance[-change.duration :], (change.size or 0.0) ** 2
-                )
-            if raised:
-                window.sweep()
-        if self._prune and not window.allowed.any():
+                self._admit(change)
             window.sweep()
-        else:
-            self._method.advance(window)
+        return self._method.advance(window) if self._busy else window.sweep()
+
+    def _admit(self, raised: Change) -> None:
+        """Allow an input throughout the window. The method has not seen it, so give it a start."""
+        window, j, since = self._window, raised.input, slice(-raised.duration, None)
+        columns = slice(None) if j is None else slice(j, j + 1)
+        window.allowed[:, columns] = 1.0
+        variance = window.variance[:, columns]
+        variance[:] = np.maximum(variance, noise(self.model)[columns] ** 2)
+        variance[since] = np.maximum(variance[since], (raised.size or 0.0) ** 2)
+        if j is not None and self._method.centres:
+            window.mean[since, j] = self._detector.attacks[j].gauge.level
 
     def _sensor_events(self) -> list[Event]:
         events = []

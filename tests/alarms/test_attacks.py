@@ -156,3 +156,15 @@ def test_an_alarm_outlasts_a_gap_in_its_sensor():
     Y = attacked(model, rng, 200, {1: [10.0] * 140})
     Y[70:90, 1] = np.nan
     assert [(e.state, e.input) for e in events(Monitor(model).update_many(Y))] == [("raised", "y1")]
+
+
+@pytest.mark.parametrize("j", [0, 3])
+def test_a_small_lasting_attack_is_estimated_at_its_size(j):
+    rng = np.random.default_rng(5)
+    model = redundant_plant(rng, actuators=1)
+    size = 1.5 / np.linalg.norm(signatures(model)[-1][:, j])
+    steps = Monitor(model).update_many(attacked(model, rng, 600, {j: [size] * 400}))
+    u = np.array([step.smoothed.u[j] for step in steps[29:]]) / size
+    assert np.mean(u[150:450]) == pytest.approx(1, abs=0.15)
+    assert np.std(u[150:450]) < 1 / 1.5 * 0.6  # well below the noise of one sample
+    assert np.abs(u[520:]).max() == 0
