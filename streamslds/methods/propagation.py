@@ -78,7 +78,12 @@ class Propagation:
         _aim(*where, *self._aims, self._evidence, self._window.model.p)
 
     def is_startled(self, newest: int) -> bool:
-        """Tell whether these samples hold an input far larger than any it has had."""
+        """Tell whether these samples hold an input far larger than usual, and could say which it is.
+
+        With too few sensors for that, more passes would only hand the blame round and inflate it.
+        """
+        if self._window.model.m > 2 * self._window.model.p:
+            return False
         usual = self.activity.slab * self._unit**2
         return bool((self._window.variance[-newest:] > _FAR_OUT * usual).any())
 
@@ -148,18 +153,18 @@ def _gather(inputs: Array, first: int, oldest: int, unit: Array, a: Activity, ev
     rows, m = a.probability.shape
     for k in range(oldest, rows):
         row, lam, h = inputs[:, first + k], evidence[_PRECISION, k], evidence[_INFORMATION, k]
-        loudest = clearest = 0.0
+        loudest = clearest = suspects = 0.0
         for j in range(m):
             scale = row[ALLOWED, j] * unit[j] / max(1 - row[VARIANCE, j] * row[S, j], _RESOLVED)
             lam[j] = row[S, j] * unit[j] * scale
             h[j] = max(min((row[Q, j] + row[MEAN, j] * row[S, j]) * scale, 1e100), -1e100)
             if lam[j] > 0:
                 loudest = max(loudest, h[j] ** 2 / lam[j])
-        # The tail is no wider than the best-seen suspect needs. A faint one would need a vast size.
+        # The suspects share the width that the best seen of them needs. A faint one would need a vast size.
         for j in range(m):
             if h[j] ** 2 > 0.5 * loudest * lam[j]:
-                clearest = max(clearest, lam[j])
-        widest = min(loudest / clearest, _WIDEST) if clearest else 0.0
+                clearest, suspects = max(clearest, lam[j]), suspects + 1
+        widest = min(loudest / clearest / suspects, _WIDEST) if clearest else 0.0
         for j in range(m):
             ratio, evidence[_SLAB, k, j] = _slab(a.slab[j], widest, lam[j], h[j])
             evidence[_RATIO, k, j] = ratio * row[ALLOWED, j]

@@ -178,6 +178,13 @@ def test_too_few_sensors_give_no_wild_estimates(p, sweeps, size):
         assert np.isfinite([each.x, each.x_std]).all() and np.isfinite(each.u_std).all()
 
 
+@pytest.mark.parametrize("seed", range(100, 105))
+@pytest.mark.parametrize("p", [2, 4, 7])
+def test_a_start_under_huge_inputs_does_not_overshoot(p, seed):
+    model, _, U, Y = paper_setting(seed, 20, p=p, size=5000)
+    assert nmse(streamed(model, Y)[0].u, U) < 3
+
+
 def test_no_attack_gives_no_activity():
     model, _, _, Y = paper_setting(100, 150, size=0)
     steps = FixedLagSmoother(model, 30, "spike-slab").update_many(Y)
