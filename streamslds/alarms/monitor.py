@@ -14,7 +14,7 @@ from streamslds.alarms.evidence import load
 from streamslds.arrays import Array, positive
 from streamslds.kernel.window import System
 from streamslds.methods import Method
-from streamslds.methods.yardstick import noise
+from streamslds.methods.yardstick import ceiling, noise
 from streamslds.model import Model
 from streamslds.results import Event, MonitorStep
 from streamslds.streaming import StreamingEstimator
@@ -146,7 +146,8 @@ class Monitor(StreamingEstimator[MonitorStep]):
         window.allowed[:, columns] = 1.0
         variance = window.variance[:, columns]
         variance[:] = np.maximum(variance, noise(self.model)[columns] ** 2)
-        variance[since] = np.maximum(variance[since], (raised.size or 0.0) ** 2)
+        size = min(abs(raised.size or 0.0), 1e120)
+        variance[since] = np.maximum(variance[since], size**2).clip(max=ceiling(self.model)[columns])
         if j is not None and self._method.centres:
             window.mean[since, j] = self._detector.attacks[j].gauge.level
 

@@ -10,7 +10,7 @@ from streamslds.alarms.evidence import BIAS_MEMORIES, BIAS_TESTS, MEMORIES, TEST
 from streamslds.alarms.holding import Gauge
 from streamslds.arrays import Array
 from streamslds.kernel.window import Window
-from streamslds.methods.yardstick import delays, noise, ratio
+from streamslds.methods.yardstick import ceiling, delays, noise, ratio
 from streamslds.model import Model
 
 # A flat prior's variance: at least this many times the noise's, and this many times the attack's square.
@@ -33,6 +33,7 @@ class Hypothesis:
 
     def __init__(self, window: Window, flat: Array, scales: Array) -> None:
         self.window, self.flat, self._scales = window, flat, scales
+        self._examined: dict[tuple[int, Tally], Suspect] = {}
 
     def granting(self, suspects: list[Suspect]) -> "Hypothesis":
         """Return the hypothesis that these inputs, too, are attacked throughout the window."""
@@ -63,24 +64,30 @@ class Hypothesis:
 
         The pass adds what later samples say of an earlier input, which the running tests see only in part.
         """
-        spike = np.sqrt(self._power().max(axis=0)) / self._scales[0, :-1]
+        spike = np.sqrt(self._power.max(axis=0)) / self._scales[0, :-1]
         return np.maximum(tally.z[:, :-1].max(axis=0), spike)
 
     def examine(self, j: int, tally: Tally) -> Suspect:
         """Fit a spike, a step and added noise to input j, and describe the attack by the best of them."""
+        if (j, tally) not in self._examined:
+            self._examined[j, tally] = self._fit(j, tally)
+        return self._examined[j, tally]
+
+    def _fit(self, j: int, tally: Tally) -> Suspect:
         window, (q, s), delay = self.window, self._smoothed, int(delays(self.window.model)[j])
-        lane, starts, z = Lane(window, window.prior, j), [], np.zeros((len(q), BIAS_TESTS))
+        lane, starts, seen = Lane(window, window.prior, j), [], np.zeros((len(q), 2, BIAS_TESTS + 1))
         for k, gamma in enumerate(self.flat):
             starts.append((lane.prediction[0].copy(), lane.prediction[1].copy()))
             lane.follow(window, window.first + k, gamma)
-            z[-1 - k] = ratio(lane.seen[0, :-1], np.sqrt(lane.seen[1, :-1]))
+            seen[-1 - k] = lane.seen
+        z = ratio(seen[:, 0, :-1], np.sqrt(seen[:, 1, :-1]))
 
         # The innovations place the start of a step to within a sample or so; then the fit is exact.
         guess = int(np.argmax((np.cumsum(z, axis=0) ** 2).max(axis=1) / np.arange(1, len(z) + 1))) + 1
         nearby = range(max(guess - 1, 1), min(guess + delay + 1, len(z)) + 1)
         steps = {duration: self._gauge(j, starts[-duration], duration) for duration in nearby}
         duration = max(steps, key=lambda length: steps[length].significance)
-        spikes, squares = self._power()[:, j], z[:, 0] ** 2 / self._scales[TESTS, j]
+        spikes, squares = self._power[:, j], z[:, 0] ** 2 / self._scales[TESTS, j]
         loudness = max(squares[: np.argmax(squares) + 1].mean(), 1.0)
         as_noise = np.cumsum(squares * (1 - 1 / loudness) - math.log(loudness)).clip(0)
         found, duration = max(
@@ -95,11 +102,13 @@ class Hypothesis:
             # The window holds only part of the evidence: the test's memory is the best guess.
             duration = max(duration, round(1 / (1 - MEMORIES[test])))
         evidence = max(evidence, float(found / self._scales[:TESTS, j].max()))
-        seen = s[:, j] >= 1e-6 * s[:, j].max()
-        largest = min(np.abs(ratio(q[:, j], s[:, j]))[seen].max(), 1e120)
+        shown = s[:, j] >= 1e-6 * s[:, j].max()
+        largest = min(np.abs(ratio(q[:, j], s[:, j]))[shown].max(), 1e120)
         unit = 1 / s[:, j].max() if s[:, j].any() else noise(window.model)[j] ** 2
-        return Suspect(j, evidence, duration, gauge, max(_FLAT * unit, _ROOM * largest**2))
+        flat = min(max(_FLAT * unit, _ROOM * largest**2), ceiling(window.model)[j])
+        return Suspect(j, evidence, duration, gauge, flat)
 
+    @cached_property
     def _power(self) -> Array:
         q, s = self._smoothed
         return ratio(q, np.sqrt(s)) ** 2
@@ -117,4 +126,4 @@ def covering(lane: Lane, j: int, model: Model) -> float:
     """Return a variance that covers the spike which the lane's latest sample suggests on input j."""
     score, variance = lane.seen[:, j]
     size = abs(score) / variance * BIAS_MEMORIES[0] ** delays(model)[j] if variance > 1e-290 else 0.0
-    return _ROOM * min(size, 1e120) ** 2
+    return min(_ROOM * min(size, 1e120) ** 2, ceiling(model)[j])

@@ -12,13 +12,11 @@ from streamslds.kernel.jit import Flag, Int, Matrix, compiled, direct
 from streamslds.kernel.passes import ALLOWED, BUFFERS, VARIANCE, Buffers, Q, S
 from streamslds.kernel.window import Window, visibility
 from streamslds.methods.options import Iterative, keep
-from streamslds.methods.yardstick import delays, noise, ratio
+from streamslds.methods.yardstick import LOUDEST, ceiling, delays, ratio
 from streamslds.results import Result
 
 # Variances, in units of 1 / visibility. The floor lets an input that was pruned too early come back.
 _START, _FLOOR = 10.0, 0.1
-# The most that the kernel resolves; much more for an input that only adds to one sensor.
-_CEILING, _SENSOR_CEILING = 1e14, 1e230
 # After this many updates a sample is mature, and a weak input needs q²/s above `_STRICT` to stay.
 _MATURE, _STRICT = 30, 4.0
 # Streaming leaves old samples alone, and so reuses their gains, while Σ|Δγ|·s stays below this.
@@ -62,9 +60,7 @@ class SBL(Iterative):
         if self.em and window.lag:
             raise ValueError("em=True is for whole records: use smooth")
         model = window.model
-        on_one_sensor = ~model.B.any(axis=0) & (np.count_nonzero(model.D, axis=0) == 1)
-        most = np.where(on_one_sensor, _SENSOR_CEILING, _CEILING) * noise(model) ** 2
-        window.memory["inputs"] = np.array([visibility(model), delays(model), most])
+        window.memory["inputs"] = np.array([visibility(model), delays(model), ceiling(model)])
 
     def advance(self, window: Window) -> None:
         _advance(window.buffers, window.first, window.stop, window.lag, window.memory["inputs"], self.sweeps)
@@ -105,11 +101,11 @@ def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> float:
             expected += gamma[row, j] * s[row, j]
     if not found > 2 * expected > 0:
         return 1.0
-    factor = min(found / expected, _CEILING)
+    factor = min(found / expected, LOUDEST)
     for j in range(facts.shape[1]):
         row = k - int(facts[_DELAY, j])
         if row >= first and s[row, j] > 0 and facts[_VISIBILITY, j] > 0:
-            most = _CEILING / facts[_VISIBILITY, j]
+            most = LOUDEST / facts[_VISIBILITY, j]
             gamma[row, j] = max(gamma[row, j], min(gamma[row, j] * factor, most))
     return factor
 

@@ -9,7 +9,9 @@ from streamslds.kernel.window import Window, visibility
 from streamslds.model import Model
 
 # Variances in units of the noise's: the least to start from, and the most that the kernel resolves.
-_QUIET, _LOUDEST = 10.0, 1e13
+_QUIET, LOUDEST = 10.0, 1e13
+# An input that only adds to one sensor has a column of the factor to itself, and so almost no limit.
+_LOUDEST_SENSOR = 1e230
 
 
 @lru_cache(maxsize=64)
@@ -23,6 +25,13 @@ def noise(model: Model) -> Array:
     size = 1 / np.sqrt(np.where(s > 0, s, 1.0))
     size.flags.writeable = False
     return size
+
+
+@lru_cache(maxsize=64)
+def ceiling(model: Model) -> Array:
+    """Return the largest variance of each input that the kernel resolves."""
+    on_one_sensor = ~model.B.any(axis=0) & (np.count_nonzero(model.D, axis=0) == 1)
+    return np.where(on_one_sensor, _LOUDEST_SENSOR, LOUDEST) * noise(model) ** 2
 
 
 @lru_cache(maxsize=64)
@@ -52,7 +61,7 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def set_variance(window: Window, variance: Array) -> None:
     """Set the prior variances, but no higher than the kernel resolves."""
-    window.variance = np.minimum(variance, _LOUDEST * noise(window.model) ** 2)
+    window.variance = np.minimum(variance, LOUDEST * noise(window.model) ** 2)
 
 
 def open_wide(window: Window, newest: int) -> bool:
@@ -69,9 +78,9 @@ def open_wide(window: Window, newest: int) -> bool:
     while True:
         window.sweep(newest)
         found, expected = float(np.vdot(weights * q, q)), float(np.vdot(weights, s))
-        if not found > 2 * expected > 0 or level == _LOUDEST:
+        if not found > 2 * expected > 0 or level == LOUDEST:
             return level > _QUIET
-        level = min(level * found / expected, _LOUDEST)
+        level = min(level * found / expected, LOUDEST)
         np.maximum(variance, level * unit, out=variance)
 
 
