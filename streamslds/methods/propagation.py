@@ -87,6 +87,17 @@ class Propagation:
         usual = self.activity.slab * self._unit**2
         return bool((self._window.variance[-newest:] > _FAR_OUT * usual).any())
 
+    def reopen(self, newest: int) -> None:
+        """Give an input that is far larger than usual in these samples as wide a site in all the others.
+
+        If the plant's inverse is unstable, one input wrongly held at zero makes the later ones grow without
+        end. With one width for all samples, the pass finds the bounded explanation.
+        """
+        variance, unit = self._window.variance, self._unit**2
+        widest = variance[-newest:].max(axis=0) / unit
+        width = np.where(widest > _FAR_OUT * self.activity.slab, np.minimum(widest, 1e-3 / _RESOLVED), 0.0)
+        np.maximum(variance, width * unit, out=variance)
+
     def learn(self) -> None:
         """Update the prior. Starts are held to half as many as there are sensors to resolve them."""
         model = self._window.model

@@ -62,6 +62,11 @@ class SpikeSlab(Iterative):
                 break
             steps.weigh(newest)
             steps.move(newest)
+        if steps.is_startled(newest):
+            steps.reopen(newest)
+            for _ in range(_FIRST_LOOKS):
+                steps.weigh()
+                steps.move()
         for sweep in range(self.sweeps):
             if sweep:
                 steps.move()

@@ -185,6 +185,15 @@ def test_a_start_under_huge_inputs_does_not_overshoot(p, seed):
     assert nmse(streamed(model, Y)[0].u, U) < 3
 
 
+@pytest.mark.parametrize(("seed", "feedthrough"), [(48, 0), (68, 1)])
+def test_an_unstable_inverse_does_not_run_away(seed, feedthrough):
+    model, _, U, _ = paper_setting(seed, 80, n=3, m=1, p=1, active=1, size=30)
+    model = model.replace(D=model.D * feedthrough)
+    Y = plants.simulate(model, len(U), inputs=U, seed=seed)[1]
+    filtered, final = streamed(model, Y, window=20)
+    assert nmse(filtered.u, U) < 3 and nmse(final.u[:-10], U[:-10]) < -8
+
+
 def test_no_attack_gives_no_activity():
     model, _, _, Y = paper_setting(100, 150, size=0)
     steps = FixedLagSmoother(model, 30, "spike-slab").update_many(Y)
