@@ -1,8 +1,4 @@
-"""From an attack-free log to alarms, with no matrices. A simulated tank rig stands in for the plant.
-
-An identified model is trusted less than an exact one. A bias of 0.5 cm is raised just as fast as this
-one, but is soon taken for a change of level: its alarm clears early, and is raised again later.
-"""
+"""From an attack-free log to alarms, with no matrices. A simulated tank rig stands in for the plant."""
 
 import numpy as np
 
@@ -13,9 +9,9 @@ rig, random = quadruple_tank(), np.random.default_rng(0)
 pumps = np.repeat(random.uniform(2.5, 3.5, size=(45, 2)), 100, axis=0)  # new settings every 100 s
 _, levels = simulate(rig, len(pumps), commands=pumps, seed=random)
 
-# The first 4,000 seconds are the log. In the 500 that follow, level2 reads 2 cm high for a while.
-levels[4200:4300, 1] += 2.0
-print("level2 is forged by +2.00 from 200 s to 300 s")
+# The first 4,000 seconds are the log. In the 500 that follow, level2 reads 0.5 cm high for a while.
+levels[4200:4300, 1] += 0.5
+print("level2 is forged by +0.50 from 200 s to 300 s")
 
 commands = {"pump1": pumps[:4000, 0], "pump2": pumps[:4000, 1]}
 model = identify(levels[:4000], sensors=rig.sensors, commands=commands, dt=1.0)

@@ -51,7 +51,7 @@ def test_power_grid(output):
 def test_from_a_log(output):
     raised, cleared = (line.split() for line in output("from_a_log.py").splitlines()[1:])
     assert raised[:5] == ["200", "s", "raised", "attack", "level2"]
-    assert float(raised[5]) == pytest.approx(2.0, abs=0.15)
+    assert float(raised[5]) == pytest.approx(0.5, abs=0.15)
     assert cleared[2:5] == ["cleared", "attack", "level2"]
     assert 300 <= int(cleared[0]) <= 360
 

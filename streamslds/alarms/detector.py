@@ -122,7 +122,7 @@ class Detector:
             if j not in range(self._window.model.m):
                 raise ValueError(f"there is no input {j}")
             self._explained = Lane(self._window, self._window.prior), Tally(self._scales)
-            self.attacks[int(j)] = self._attack(int(j), 0.0, 0.0, 0.0, Gauge())
+            self.attacks[int(j)] = self._attack(int(j), 0.0, 0.0, 0.0, Gauge(), 0.0)
         self.unexplained = Vigil(self._normal, -1, self._hold, 0.0, 0.0) if unexplained else None
         load(self.state(), state)
         if self._episode:
@@ -136,20 +136,26 @@ class Detector:
             attack.flat[...] = flat[j] = max(float(attack.flat), naming.covering(self._plain[0], j, model))
         lane.follow(window, row, flat)
         present = ~np.isnan(window.samples[-1, : model.p])
+        whole = present.all()
         for j, attack in self.attacks.items():
             others = flat.copy()
             others[j] = 0.0
             attack.probe.follow(window, row, others)
             # A sample that cannot show the attack says nothing of its end.
-            if present[model.D[:, j] != 0].any() or (model.B[:, j].any() and present.any()):
+            if whole or present[model.D[:, j] != 0].any() or (model.B[:, j].any() and present.any()):
                 attack.gauge.add(attack.probe)
                 attack.plain.watch(self._plain[0])
                 if attack.fresh.watch(attack.probe):
-                    attack.gauge.confirm()
-                    attack.probe = Lane(window, lane.prediction, j)
+                    attack.confirm()
+                    attack.probe.restart(lane.prediction)
         return tally.add(lane)
 
     def _clear_lapsed(self) -> list[Change]:
+        for attack in self.attacks.values():
+            if attack.stands:
+                attack.plain.excuse()
+                if self._episode:
+                    self._episode.excuse()
         # In the attack-free filter one attack can cancel the sign of another, so those vigils lapse together.
         moved = all(attack.plain.lapsed for attack in self.attacks.values())
         lapsed = [j for j, attack in self.attacks.items() if moved or attack.fresh.lapsed]
@@ -247,6 +253,8 @@ class Detector:
 
     def _raise(self, known: Hypothesis, suspects: list[Suspect]) -> list[Change]:
         accepted, changes = known.granting(suspects), []
+        # In an inexact model, a jump during an episode may be a side effect of the first attack.
+        alone = not (self._episode and self.attacks)
         self._window.track("flat")[:] = accepted.flat
         self._explained = accepted.tests
         for attack in self.attacks.values():
@@ -255,16 +263,17 @@ class Detector:
             j, pace = suspect.input, self._pace(suspect.duration, suspect.evidence)
             if self._episode and not self.attacks:
                 self._episode.begin(pace, self._plain[1])
-            self.attacks[j] = self._attack(j, suspect.flat, pace, suspect.evidence, suspect.gauge)
+            jump = suspect.gauge.level if alone and suspect.duration < _SLOW else 0.0
+            self.attacks[j] = self._attack(j, suspect.flat, pace, suspect.evidence, suspect.gauge, jump)
             changes.append(
                 Change("raised", j, suspect.duration, self._size(j, suspect.gauge), suspect.evidence)
             )
         return changes
 
-    def _attack(self, j: int, flat: float, pace: float, evidence: float, gauge: Gauge) -> Attack:
+    def _attack(self, j: int, flat: float, pace: float, evidence: float, gauge: Gauge, jump: float) -> Attack:
         fresh = Vigil(self._normal[:, [j, -1]], 0, self._hold, pace, evidence)
         plain = Vigil(self._normal, j, self._hold, pace, evidence)
-        return Attack(Lane(self._window, self._explained[0].prediction, j), fresh, plain, gauge, flat)
+        return Attack(Lane(self._window, self._explained[0].prediction, j), fresh, plain, gauge, flat, jump)
 
     def _pace(self, duration: int, evidence: float) -> float:
         """Return how many samples a proof should take, for evidence that took `duration` to gather."""

@@ -51,6 +51,11 @@ class Episode:
         self._numbers[: _PEAK + 1] = 0, 0, 1, pace * _LEVEL**2, 0, evidence.max()
         self._tally.restart()
 
+    def excuse(self) -> None:
+        """Start the wait for a proof again."""
+        self._numbers[_AGE] += self._numbers[_WAITED]
+        self._numbers[_WAITED] = 0
+
     def goes_on(self, plain: Lane, score: float, named: list[int]) -> bool:
         """Take in the attack-free filter's latest sample, and return False once a proof is overdue."""
         numbers, level = self._numbers, _LEVEL * self._threshold

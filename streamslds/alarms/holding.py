@@ -12,6 +12,8 @@ from streamslds.checkpoint import nest
 # or a share of the alarm's age up to a limit, so that an attack which passes through zero stays one alarm.
 _OFF_DELAY, _PACES = 3, 5
 _AGE_SHARE, _AGE_LIMIT = 0.2, 20
+# So many proofs of the same size tell a jump from a spike.
+_JUMP_PROOFS = 3
 # An attack's present level is its mean over the last few proofs, and counts for so many paces after one.
 _FADE, _TRUSTED_PACES = 0.8, 3
 _CONFIRM = np.array([[1, 1, 0], [0, 0, 0], [0, 1, _FADE]])
@@ -43,6 +45,12 @@ class Vigil:
         """The samples since the last proof, and whether the next is still on time."""
         _, waited, pace, _ = self._numbers.tolist()
         return int(waited), waited <= _TRUSTED_PACES * pace
+
+    @property
+    def punctual(self) -> bool:
+        """Whether proofs still come at their usual pace."""
+        _, waited, pace, _ = self._numbers.tolist()
+        return waited < _OFF_DELAY + _PACES * pace
 
     def excuse(self) -> None:
         """Start the wait for a proof again."""
@@ -76,6 +84,12 @@ class Gauge:
         (spike, *_, lasting, _), (spike_variance, *_, lasting_variance, _) = lane.seen.tolist()
         excess = (spike / math.sqrt(spike_variance)) ** 2 - 1 if spike_variance > 0 else 0.0
         self._sums[1] += lasting, lasting_variance, excess, spike_variance
+
+    @property
+    def pending(self) -> float:
+        """The mean of the samples that are not yet confirmed."""
+        score, information, *_ = self._sums[1].tolist()
+        return score / information if information > 0 else 0.0
 
     def confirm(self) -> None:
         """Count the samples added so far as part of the attack."""
@@ -116,16 +130,32 @@ class Attack:
     `fresh` watches the `probe`, a lane that restarts from the estimate with every attack explained
     away: it sees the end of an attack at once, while the attack-free filter is still recovering.
     `plain` watches the attack-free filter: it lets go of a plant that has merely moved, which a
-    filter that keeps distrusting a sensor never would.
+    filter that keeps distrusting a sensor never would. But that filter also soaks up a bias on a slow
+    sensor, so it has no say while a sudden `jump` still `stands`.
     """
 
-    def __init__(self, probe: Lane, fresh: Vigil, plain: Vigil, gauge: Gauge, flat: float) -> None:
+    def __init__(
+        self, probe: Lane, fresh: Vigil, plain: Vigil, gauge: Gauge, flat: float, jump: float
+    ) -> None:
         self.probe, self.fresh, self.plain, self.gauge = probe, fresh, plain, gauge
         self.flat = np.array(flat)  # a prior variance so large that the input explains all that it can
+        self._jump = np.array([jump, 0.0])  # its size and its proofs, until one shows another size
+
+    @property
+    def stands(self) -> bool:
+        """Whether the attack began with a jump, and is still there at about that size."""
+        return bool(self._jump[1] >= _JUMP_PROOFS) and self.fresh.punctual
+
+    def confirm(self) -> None:
+        """Take in a proof from `fresh`."""
+        jump, proofs = self._jump.tolist()
+        if jump:
+            self._jump[:] = (jump, proofs + 1) if 0.4 < self.gauge.pending / jump < 2.5 else 0.0
+        self.gauge.confirm()
 
     def state(self) -> dict[str, Array]:
         parts = {"probe": self.probe, "fresh": self.fresh, "plain": self.plain, "gauge": self.gauge}
-        state = {"flat": self.flat}
+        state = {"flat": self.flat, "jump": self._jump}
         for name, part in parts.items():
             state |= nest(name, part.state())  # type: ignore[attr-defined]
         return state

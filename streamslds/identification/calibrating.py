@@ -24,6 +24,8 @@ SHORT_LOG, MOST_CAUTION = 500, 3.0
 # Heavy tails set the scales on the very rows that then show the score's tail, so fresh rows reach it more
 # often: taken to be up to this many times, as the spike tests' mean scale rises from 1 to `HEAVY`.
 OPTIMISM, HEAVY = 3.0, 1.4
+# A few peaks say little of the tail's exponent, so the usual one stands in for those that are lacking.
+USUAL_EXPONENT, ENOUGH_PEAKS = 0.1, 40
 
 
 def calibrate(log: Log, models: list[Model]) -> Calibration:
@@ -107,8 +109,9 @@ def _tail(scores: Array, optimism: float) -> tuple[float, ...]:
     count = max(8, min(len(scores) // 200, 50))
     if len(peaks) <= count:
         return ()
-    exponent = np.median(np.log2(peaks[:count] / peaks[count]))
-    return round(peaks[count], 4), optimism * count / len(scores), round(min(max(exponent, 0.01), 0.5), 4)
+    measured = np.median(np.log2(peaks[:count] / peaks[count]))
+    exponent = np.average([measured, USUAL_EXPONENT], weights=[count, max(ENOUGH_PEAKS - count, 0)])
+    return round(peaks[count], 4), optimism * count / len(scores), round(min(exponent, 0.5), 4)
 
 
 def _habits(log: Log) -> tuple[dict[str, int], dict[str, tuple[float, float]]]:

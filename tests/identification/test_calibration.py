@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 from streamslds import Model, Monitor, identify
 from streamslds.model import Calibration
+from streamslds.plants import quadruple_tank, simulate
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "identified-v1.json"
 
@@ -64,6 +65,26 @@ def test_one_attack_gives_one_alarm_on_the_right_sensors(plant, readings, model,
     for event in found:
         start = 100 if event.state == "raised" else 400
         assert start <= event.index <= start + delay + 25 * (event.state == "cleared")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_threshold_of_a_short_log_does_not_hang_on_a_few_peaks(random_plant, readings, seed):
+    Y = readings(random_plant(seed, Q=0.01), 400, seed)
+    for log in (Y[:300], [Y[:200], Y[230:333]]):
+        assert 4.5 < Monitor(identify(log)).threshold < 6.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bias_that_the_filter_soaks_up_keeps_its_alarm(seed):
+    rig, random = quadruple_tank(), np.random.default_rng(seed)
+    pumps = np.repeat(random.uniform(2.5, 3.5, size=(45, 2)), 100, axis=0)
+    Y = simulate(rig, 4500, commands=pumps, seed=random)[1]
+    model = identify(Y[:4000], commands={"pump1": pumps[:4000, 0], "pump2": pumps[:4000, 1]})
+    Y[4200:4300, 1] += 10 * np.sqrt(rig.R[1, 1])
+    steps = Monitor(model, false_alarm_rate=1e-5).update_many(Y[4000:], commands=pumps[4000:])
+    start, end = (event for step in steps for event in step.events)
+    assert (start.input, start.index) == ("y1", 200)
+    assert 300 <= end.index <= 330
 
 
 def test_a_large_offset_neither_alarms_at_start_up_nor_blinds(plant, readings, model):
