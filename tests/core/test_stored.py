@@ -1,0 +1,91 @@
+"""Model files and checkpoints written by a release open, whole, in every later one.
+
+`python -m tests.core.test_stored` writes the fixtures of a new format version. Never rewrite released ones.
+"""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from streamslds import FixedLagSmoother, Model, Monitor, checkpoint, identify, methods
+from streamslds.methods.registry import BY_NAME
+from streamslds.plants import simulate
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+ARCHIVES = sorted(FIXTURES.glob("checkpoints-v*.zip"))
+PLANT = Model(
+    A=[[0.9, 0.1], [0, 0.7]],
+    B_command=[[0], [1]],
+    C=[[1, 0], [0, 1], [1, 1]],
+    Q=0.01,
+    R=[[0.04, 0.01, 0], [0.01, 0.04, 0], [0, 0, 0.09]],
+    S=[[0.001, 0, 0], [0, 0, 0]],
+    y_offset=[10, 0, -5],
+    dt=0.5,
+    sensors=["a", "b", "ç"],
+    commands=["pump"],
+).with_sensor_attacks(["a", "ç"])
+
+
+def contents(archive):
+    with zipfile.ZipFile(archive) as files:
+        return {name: files.read(name) for name in files.namelist()}
+
+
+def test_the_model_file():
+    assert Model.load(FIXTURES / "model-v1.json") == PLANT
+    fitted = Model.load(FIXTURES / "model-v1-identified.json")
+    assert fitted.to_json() == (FIXTURES / "model-v1-identified.json").read_text("utf-8")
+    assert set(fitted.calibration.scales) >= {"a", "b", "ç"}
+
+
+@pytest.mark.parametrize(("archive", "name"), [(a, name) for a in ARCHIVES for name in contents(a)])
+def test_a_checkpoint_carries_on_mid_attack(archive, name):
+    kind = Monitor if name.startswith("monitor") else FixedLagSmoother
+    model = Model.load(FIXTURES / ("model-v1-identified.json" if "identified" in name else "model-v1.json"))
+    data = contents(archive)[name]
+    estimator = kind.from_bytes(data, model)
+    stored, kept = checkpoint.unpack(data)[1], checkpoint.unpack(estimator.to_bytes())[1]
+    for key, array in stored.items():
+        assert_allclose(kept[key], array, rtol=1e-12, err_msg=key)
+    step = estimator.update([16, 0, -5], commands=[0])
+    assert (step.filtered.index, step.filtered.time, step.smoothed.index) == (25, 112.5, 22)
+    assert_allclose(step.smoothed.u[0], 6, atol=1)
+    if kind is Monitor:
+        assert step.active == ("a",)
+        assert [(event.input, event.index) for event in estimator.alarms] == [("a", 20)]
+
+
+def test_every_streaming_method_has_a_stored_checkpoint():
+    stored = {name for archive in ARCHIVES for name in contents(archive)}
+    assert stored >= {f"smoother-{name}" for name, kind in BY_NAME.items() if kind.streams}
+
+
+def write():
+    commands = np.random.default_rng(0).normal(size=(2000, 1))
+    log = simulate(PLANT, 2000, commands=commands, seed=0)[1]
+    fitted = identify(log, sensors=PLANT.sensors, commands={"pump": commands[:, 0]}, dt=0.5)
+    PLANT.save(FIXTURES / "model-v1.json")
+    fitted.save(FIXTURES / "model-v1-identified.json")
+    Y = simulate(PLANT, 25, commands=np.zeros((25, 1)), seed=1)[1]
+    Y[20:, 0] += 6
+    Y[23, 1] = np.nan
+    estimators = {"monitor": Monitor(PLANT, 4), "monitor-identified": Monitor(fitted, 4)}
+    for name, kind in BY_NAME.items():
+        if kind.streams:
+            method = methods.Gaussian([100, 0]) if kind is methods.Gaussian else name
+            estimators[f"smoother-{name}"] = FixedLagSmoother(PLANT, 4, method)
+    with zipfile.ZipFile(
+        FIXTURES / f"checkpoints-v{checkpoint.VERSION}.zip", "w", zipfile.ZIP_DEFLATED
+    ) as files:
+        for name, estimator in estimators.items():
+            estimator.update_many(Y[:24], times=100 + np.arange(24) / 2, commands=np.zeros((24, 1)))
+            estimator.update(Y[24], commands=[0], matrices={"R": 2 * estimator.model.R})
+            files.writestr(name, estimator.to_bytes())
+
+
+if __name__ == "__main__":
+    write()
