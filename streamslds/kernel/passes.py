@@ -14,6 +14,8 @@ from streamslds.kernel.jit import Flag, Int, Vector, compiled
 
 # The planes of `Buffers.inputs`. FACTORED is the variance that the stored gains were computed for.
 MEAN, VARIANCE, ALLOWED, FACTORED, Q, S, U_MEAN, U_VARIANCE = range(8)
+# Once the gains have been steady for so many times the buffers' length, every row holds the same ones.
+UNIFORM = 2
 
 
 class Buffers(NamedTuple):
@@ -170,19 +172,25 @@ def coast(b: Buffers, first: int, k: int, lag: int, sample: Array, steady: int) 
     count. While it lasts, a sample costs only products of a matrix and a vector.
     """
     p, n, report = b.J.shape[1], len(b.W), k + 1 - lag
-    append(b, k, sample, 0)
-    b.inputs[ALLOWED, k] = 0.0
-    if steady and k > first and step.same_sensors(sample[:p], b.sample[k - 1]):
-        copy(b.J[k], b.J[k - 1])
-        copy(b.U[k + 1], b.U[k])
-        steady += 1
+    steady = steady + 1 if steady and k > first and step.same_sensors(sample[:p], b.sample[k - 1]) else 0
+    if steady > UNIFORM * len(b.system):
+        scaled(b.sample[k], 1.0, sample)
     else:
+        append(b, k, sample, 0)
+        b.inputs[ALLOWED, k] = 0.0
+        if steady:
+            copy(b.J[k], b.J[k - 1])
+            copy(b.U[k + 1], b.U[k])
+    if not steady:
         gamma = b.inputs[VARIANCE, k]
         steady = int(step.gains(b.J[k], b.U[k + 1], b.U[k], b.Mt[0], b.noise[0], gamma, sample, b.tall))
-    step.predict(b.path[k + 1], b.path[k, p:], b.J[k], b.Mt[0], b.inputs[MEAN, k], sample, b.tall[0])
+    # Equal gains are all read from one row, which stays in the processor's cache.
+    shared = 0 if steady > UNIFORM * len(b.system) else k
+    step.predict(b.path[k + 1], b.path[k, p:], b.J[shared], b.Mt[0], b.inputs[MEAN, k], sample, b.tall[0])
     b.r[k + 1] = 0.0
     for i in range(k, max(first, report) - 1, -1):
-        step.score(b.r[i, :n], b.r[i + 1, :n], b.J[i], b.M[b.system[i], :, :n], b.path[i + 1], b.tall)
+        J = b.J[shared if k - i < steady else i]
+        step.score(b.r[i, :n], b.r[i + 1, :n], J, b.M[b.system[i], :, :n], b.path[i + 1], b.tall)
     if steady > lag and report > 0:
         scaled(b.x_variance[k], 1.0, b.x_variance[k - 1])
         scaled(b.x_variance[report], 1.0, b.x_variance[report - 1])

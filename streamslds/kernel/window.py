@@ -133,8 +133,10 @@ class Window:
         if self.stop + 1 == len(self.buffers.system):
             # The row before the window moves too: `coast` takes the steady var x from it.
             b, count = self.buffers, len(self) + 2
-            per_sample = (b.system, b.sample, b.inputs.swapaxes(0, 1), b.J, b.U, b.path, b.x_variance)
-            for array in (*per_sample, *self._tracks.values()):
+            moving = [b.sample, b.path, b.x_variance, *self._tracks.values()]
+            if self._steady <= passes.UNIFORM * len(b.system):
+                moving += [b.system, b.inputs.swapaxes(0, 1), b.J, b.U]
+            for array in moving:
                 array[:count] = array[self.first - 1 :]
             self.first, self.stop = 1, count - 1
         for array in self._tracks.values():

@@ -111,7 +111,7 @@ def test_an_unstable_plant_recovers_from_a_very_long_gap(kind):
 
 
 def test_the_quiet_path_is_a_kalman_smoother():
-    quiet = np.where(np.arange(400)[:, None] % 150 == np.arange(8) + 100, np.nan, 0.5)
+    quiet = np.where(np.arange(700)[:, None] % 330 == np.arange(8) + 300, np.nan, 0.5)
     quiet *= np.random.default_rng(3).normal(size=quiet.shape)
     for window in (1, 7, 30):
         runs = (
