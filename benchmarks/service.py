@@ -190,7 +190,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one short run of each case")
     parser.add_argument("--folder", default=".", help="where the store goes: a real disk, not a tmpfs")
     options = parser.parse_args()
-    runs, count, long_run = (1, 100_000, 100_000) if options.quick else (5, 200_000, 1_000_000)
+    runs, count, long_run = (1, 100_000, 100_000) if options.quick else (3, 100_000, 1_000_000)
     readings = simulate(small_plant(), max(long_run, 2 * runs * count) + 20_000, seed=1)[1]
 
     rates, delays = [], []
