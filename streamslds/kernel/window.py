@@ -133,7 +133,7 @@ class Window:
         if self.stop + 1 == len(self.buffers.system):
             # The row before the window moves too: `coast` takes the steady var x from it.
             b, count = self.buffers, len(self) + 2
-            moving = [b.sample, b.path, b.x_variance, *self._tracks.values()]
+            moving: list[np.ndarray] = [b.sample, b.path, b.x_variance, *self._tracks.values()]
             if self._steady <= passes.UNIFORM * len(b.system):
                 moving += [b.system, b.inputs.swapaxes(0, 1), b.J, b.U]
             for array in moving:
