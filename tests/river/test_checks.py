@@ -56,4 +56,4 @@ def test_river_checks(estimator, monkeypatch):
 def test_a_missing_extra_names_the_command_that_installs_it(adapter, package):
     program = f"import sys; sys.modules[{package!r}] = None; import streamslds.{adapter}"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert f'pip install ".[{adapter}]"' in done.stderr.splitlines()[-1]
+    assert f'pip install "streamslds[{adapter}]"' in done.stderr.splitlines()[-1]
