@@ -73,6 +73,8 @@ def loads(text: str | bytes) -> tuple[dict[str, Any], dict[str, list[str] | None
     except UnicodeDecodeError:
         raise ValueError("not a model file: it is not UTF-8 or UTF-16 text") from None
     except json.JSONDecodeError as error:
+        if error.doc.lstrip()[:1] not in ("{", "["):
+            raise ValueError("not a model file: a model is JSON, as `streamslds fit` writes it") from None
         raise ValueError(f"not valid JSON: {error}") from None
     except RecursionError:
         raise ValueError("not a model file: it is nested too deeply") from None

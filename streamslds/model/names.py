@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
+_MATRICES = {"inputs": "B or D", "commands": "B_command or D_command, as B and D are for unknown inputs"}
+
 
 def channel_names(kind: str, given: Iterable[str] | None, count: int, prefix: str) -> tuple[str, ...]:
     """Return `count` distinct names: those given, or `prefix` numbered from 0."""
@@ -16,6 +18,8 @@ def channel_names(kind: str, given: Iterable[str] | None, count: int, prefix: st
     for name in names:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"each name in {kind} must be text that is not blank, not {reprlib.repr(name)}")
+    if names and not count and kind in _MATRICES:
+        raise ValueError(f"{kind} are named, but no matrix has a column for them: give {_MATRICES[kind]}")
     if len(names) != count:
         raise ValueError(f"{kind} has {len(names)} names, but the matrices have {count} {kind}")
     for name, times in Counter(names).items():
@@ -26,7 +30,8 @@ def channel_names(kind: str, given: Iterable[str] | None, count: int, prefix: st
 
 def unknown(kind: str, name: object, known: Sequence[str]) -> ValueError:
     """Return the error for a name that is not among `known`, with the likeliest one meant."""
-    close = get_close_matches(str(name)[:200], known, n=1)
+    folded = {choice.casefold(): choice for choice in known}
+    close = [folded[match] for match in get_close_matches(str(name)[:200].casefold(), folded, n=1)]
     shown = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
     hint = f"did you mean {close[0]!r}?" if close else f"the choices are: {shown or 'none'}"
     return ValueError(f"unknown {kind} {reprlib.repr(name)}; {hint}")

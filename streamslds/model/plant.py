@@ -78,15 +78,15 @@ class Model:
         m, c = _columns(B=B, D=D), _columns(B_command=B_command, D_command=D_command)
         arrays = {
             "A": shaped("A", A, (n, n)),
-            "B": shaped("B", B, (n, m)),
-            "C": shaped("C", C, (p, n)),
+            "B": _by_state("B", B, (n, m), axis=0),
+            "C": _by_state("C", C, (p, n), axis=1),
             "D": shaped("D", D, (p, m)),
             "Q": covariance("Q", Q, n),
             "R": covariance("R", R, p, definite=True),
             "S": shaped("S", S, (n, p)),
             "x0": shaped("x0", x0, (n,)),
             "P0": covariance("P0", 1 if P0 is None else P0, n),
-            "B_command": shaped("B_command", B_command, (n, c)),
+            "B_command": _by_state("B_command", B_command, (n, c), axis=0),
             "D_command": shaped("D_command", D_command, (p, c)),
             "x_offset": shaped("x_offset", x_offset, (n,)),
             "y_offset": shaped("y_offset", y_offset, (p,)),
@@ -206,7 +206,8 @@ class Model:
 
     def _with_inputs(self, names: list[str], B: Array, D: Array) -> "Model":
         if taken := set(names) & set(self.inputs):
-            raise ValueError(f"the model already has an input named {min(taken)!r}")
+            hint = "; an identified model comes with its attack inputs" * (self.calibration is not None)
+            raise ValueError(f"the model already has an input named {min(taken)!r}{hint}")
         return self.replace(B=np.hstack([self.B, B]), D=np.hstack([self.D, D]), inputs=[*self.inputs, *names])
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -240,8 +241,21 @@ def joint_noise(Q: Array, R: Array, S: Array) -> Array:
 def _rows(name: str, value: ArrayLike) -> int:
     array = numbers(name, value)
     if array.ndim not in (0, 2) or not array.size:
-        raise ValueError(f"{name} must be a matrix with at least one row, not of shape {array.shape}")
+        hint = "; write a single row as [[...]]" * (array.ndim == 1)
+        raise ValueError(f"{name} must be a matrix with at least one row, not of shape {array.shape}{hint}")
     return len(array) if array.ndim else 1
+
+
+def _by_state(name: str, value: ArrayLike | None, shape: tuple[int, int], *, axis: int) -> Array:
+    """Check a matrix that has the states along `axis`. Only that size is known beforehand."""
+    found = () if value is None else numbers(name, value).shape
+    if len(found) == 2 and found[axis] != shape[axis]:
+        hint = "; is it transposed?" * (found[1 - axis] == shape[axis])
+        raise ValueError(
+            f"{name} must have a {('row', 'column')[axis]} for each of the {shape[axis]} states, "
+            f"but has shape {found}{hint}"
+        )
+    return shaped(name, value, shape)
 
 
 def _columns(**matrices: ArrayLike | None) -> int:

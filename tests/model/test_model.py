@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+from pathlib import Path
 
 import control
 import numpy as np
@@ -32,6 +33,12 @@ def test_defaults_and_short_covariances():
         ({"A": [[np.nan, 0], [0, 1]]}, r"A must be finite.*\[0, 0\]"),
         ({"A": [["1", 0], [0, 1]]}, "A must hold real numbers, not '1'"),
         ({"A": np.eye(2) * 1j}, "A must hold real numbers"),
+        ({"C": [1, 0]}, r"write a single row as \[\["),
+        ({"C": np.ones((2, 3))}, r"C must have a column for each of the 2 states.*\(2, 3\).*transposed"),
+        ({"B": [[0, 1]]}, r"B must have a row for each of the 2 states.*\(1, 2\).*transposed"),
+        ({"B_command": np.ones((3, 1))}, r"B_command must have a row for each of the 2 states.*\(3, 1\)$"),
+        ({"B": [[0], [1]], "commands": ["pump"]}, "give B_command or D_command"),
+        ({"inputs": ["leak"]}, "give B or D"),
         ({"B": [1, 0]}, "B must be a matrix"),
         ({"B": np.ones((2, 2)), "D": np.ones((3, 1))}, r"D must have shape \(3, 2\)"),
         ({"Q": [[1, 0.5], [0, 1]]}, "Q must be symmetric"),
@@ -41,6 +48,7 @@ def test_defaults_and_short_covariances():
         ({"R": [1, 0, 1]}, "R must be positive definite"),
         ({"R": np.ones((3, 3))}, "R must be positive definite"),
         ({"S": np.ones((2, 3))}, "joint covariance"),
+        ({"dt": np.timedelta64(10**9, "ns")}, "give seconds"),
         ({"dt": 0}, "dt must be a positive number"),
         ({"sensors": "abc"}, "list of names"),
         ({"sensors": ["a", "b"]}, "2 names, but the matrices have 3"),
@@ -76,6 +84,14 @@ def test_attack_inputs():
         attacked.with_sensor_attacks()
     with pytest.raises(ValueError, match="did you mean 'pump'"):
         model.with_actuator_attacks(["pumps"])
+    with pytest.raises(ValueError, match="did you mean 'valve'"):
+        model.with_actuator_attacks(["VALVE"])
+
+
+def test_an_identified_model_says_that_it_has_its_attack_inputs():
+    model = Model.load(Path(__file__).parents[1] / "fixtures/identified-v1.json")
+    with pytest.raises(ValueError, match="an identified model comes with its attack inputs"):
+        model.with_sensor_attacks()
 
 
 def test_sampling_equals_scipy_and_quadrature():
@@ -139,6 +155,7 @@ def test_a_handwritten_file(encoding, tmp_path):
     ("text", "message"),
     [
         ("{\n,", "not valid JSON.*line 2"),
+        ("time,level\n0,1.5\n", "not a model file: a model is JSON"),
         ("[" * 100_000, "nested too deeply"),
         (json.dumps(BASE), "not a model file"),
         (json.dumps(HEAD | BASE | {"version": 2}), "upgrade streamslds"),
@@ -146,7 +163,7 @@ def test_a_handwritten_file(encoding, tmp_path):
         (json.dumps(HEAD | {"A": 1}), "lacks C, Q, R"),
         ('{"A": 1, "A": 2}', "'A' stands twice"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_file_is_named_with_its_fault(text, message, tmp_path):
     (tmp_path / "plant.json").write_text(text)
