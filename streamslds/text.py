@@ -63,7 +63,7 @@ def event_subject(event: "Event") -> str:
 def event_line(event: "Event", *, utc: bool = False) -> str:
     """Describe an event in one line that is safe to print. It is plain text: give it to rich as `Text`."""
     details = []
-    if event.state == "raised" and event.size is not None:
+    if event.size is not None:
         details.append(f"size {event.size:+.3g}")
     if event.state == "raised" and event.evidence is not None:
         details.append(f"evidence {event.evidence:.3g} sd")

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import select
 import signal
 import subprocess
@@ -52,7 +53,8 @@ def test_the_output_equals_the_librarys(run, tank, filtered):
 def test_alarms_as_text(run, tank):
     raised, cleared = run("monitor", "tank.json", "feed.csv", "--text").stdout.splitlines()
     assert raised.startswith("60 s  ALARM    attack on level2 (size +")
-    assert "cleared  attack on level2 (since 60 s)" in cleared
+    size = re.search(r"cleared  attack on level2 \(size (\S+), since 60 s\)", cleared)[1]
+    assert float(size) == pytest.approx(1, abs=0.1)
 
 
 def test_each_row_gets_one_row_across_gaps(run, tank):
