@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamslds.arrays import Array
+from streamslds.arrays import Array, numbers, whole
 from streamslds.model import Model
 
 __all__ = ["quadruple_tank", "simulate"]
@@ -23,8 +23,7 @@ def simulate(
     all steps, and zero if omitted. The first state is drawn from the model's prior. The noise depends
     on the seed alone, so runs with and without an attack differ by exactly the attack's effect.
     """
-    if steps < 0:
-        raise ValueError(f"steps must not be negative; got {steps}")
+    steps = whole("steps", steps, 0, 2**31)
     u = _rows("inputs", inputs, steps, model.m)
     c = _rows("commands", commands, steps, len(model.commands))
     random = np.random.default_rng(seed)
@@ -77,11 +76,11 @@ def quadruple_tank() -> Model:
 
 
 def _rows(name: str, values: ArrayLike | None, steps: int, width: int) -> Array:
-    rows = np.zeros(width) if values is None else np.asarray(values, dtype=float)
+    rows = np.zeros(width) if values is None else numbers(name, values)
+    if width == 1 and rows.ndim < 2:
+        rows = rows.reshape(-1, 1) if rows.size != 1 else rows.reshape(1)
     if rows.shape not in ((width,), (steps, width)):
         raise ValueError(f"{name} must have shape ({steps}, {width}) or ({width},); got {rows.shape}")
-    if not np.isfinite(rows).all():
-        raise ValueError(f"{name} must be finite")
     return np.broadcast_to(rows, (steps, width))
 
 

@@ -36,3 +36,11 @@ def test_the_noise_has_the_models_joint_covariance_in_any_units():
 def test_inputs_of_the_wrong_shape_are_refused():
     with pytest.raises(ValueError, match=r"commands must have shape \(5, 2\) or \(2,\); got \(5,\)"):
         simulate(quadruple_tank(), 5, commands=np.zeros(5))
+
+
+def test_a_lone_command_may_be_a_plain_series_or_number():
+    model = Model(A=0.5, B_command=1, C=1, Q=0, R=1, P0=0)
+    for commands, expected in (([1, 2, 3], [0, 1, 2.5]), (2, [0, 2, 3])):
+        assert simulate(model, 3, commands=commands)[0][:, 0].tolist() == expected
+    with pytest.raises(ValueError, match="commands must be finite"):
+        simulate(model, 3, commands=[1, np.nan, 3])

@@ -9,9 +9,8 @@ import numpy as np
 from streamslds.arrays import Array
 from streamslds.files.columns import words
 from streamslds.files.log import Log
+from streamslds.identification.log import LONG_GAP
 
-# A longer gap starts a new record, and so costs no memory.
-_LONGEST_GAP = 10
 _LABEL_WORDS = frozenset({"anomaly", "attack", "changepoint", "class", "fault", "flag", "label", "labels"})
 
 
@@ -85,8 +84,9 @@ def on_grid(recording: Recording, period: float | None) -> list[Array]:
     if recording.times is None or period is None:
         return [recording.values]
     steps = np.diff(recording.times, prepend=-np.inf) / period
-    steps = steps.round().clip(1, _LONGEST_GAP + 1).astype(int)
-    cuts = np.flatnonzero(steps > _LONGEST_GAP)[1:]
+    # A long gap starts a new record, and so costs no memory.
+    steps = steps.round().clip(1, LONG_GAP + 1).astype(int)
+    cuts = np.flatnonzero(steps > LONG_GAP)[1:]
     records = []
     for values, part in zip(np.split(recording.values, cuts), np.split(steps, cuts), strict=True):
         places = part.cumsum() - part[0]
