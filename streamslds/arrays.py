@@ -23,9 +23,15 @@ def numbers(name: str, value: Any, *, missing: bool = False) -> Array:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}: give seconds")
     if array.dtype.kind not in "fiub":
-        for item in np.asarray(value, dtype=object).flat:
-            if not (isinstance(item, Real | Decimal | np.bool_) or (missing and item is None)):
+        array = np.array(value, dtype=object)
+        for i, item in enumerate(array.flat):
+            # NAType is that of pandas' missing value.
+            if missing and (item is None or type(item).__name__ == "NAType"):
+                array.flat[i] = math.nan
+            elif not isinstance(item, Real | Decimal | np.bool_):
                 raise ValueError(f"{name} must hold real numbers, not {reprlib.repr(item)}")
     try:
         array = array.astype(np.float64, order="C")

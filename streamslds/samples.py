@@ -130,6 +130,10 @@ class Intake:
         names = self.model.commands
         if commands is None:
             raise ValueError(f"the model has commands ({', '.join(map(repr, names))}): pass their values")
+        if not names and np.size(commands) and not isinstance(commands, Mapping):
+            raise ValueError(
+                "the model has no commands: B and D are for unknown inputs, B_command for known ones"
+            )
         if hasattr(commands, "keys") and not _is_unlabelled(commands):
             values = _by_name(commands, {name: i for i, name in enumerate(names)}, "command")
         else:

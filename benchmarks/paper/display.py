@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from PIL import Image
 
+from benchmarks import common
+
 _FAMILIES = {
     ("bp", "group-bp"): ("#999999", "x"),
     ("l1", "group-l1"): ("#E69F00", "s"),
@@ -25,10 +27,8 @@ _STYLES = {
 
 def table(header, rows):
     """Print a table, with floats to one decimal."""
-    for row in (header, ["---"] * len(header), *rows):
-        cells = (f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(re.sub(r"-(?=\d)", "−", "| " + " | ".join(cells) + " |"))
-    print(flush=True)
+    text = ([f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows)
+    common.table(header, [[re.sub(r"-(?=\d)", "−", cell) for cell in row] for row in text])
 
 
 def curve(axes, x, y, method, **style):

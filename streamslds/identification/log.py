@@ -77,7 +77,10 @@ def read_log(Y: Any, sensors: Iterable[str] | None, commands: Any) -> Log:
         raise ValueError(f"{min(shared)!r} names both a sensor and a command")
     names, p = sensor_names + command_names, len(sensor_names)
     if len(names) > MAX_CHANNELS:
-        raise ValueError(f"the log has {len(names)} channels, and at most {MAX_CHANNELS} can be identified")
+        raise ValueError(
+            f"the log has {len(names)} channels, and at most {MAX_CHANNELS} can be identified; "
+            "each row of Y must be a sample"
+        )
     records = [
         part
         for table, extra in zip(tables, columns, strict=True)
@@ -120,20 +123,31 @@ def read_log(Y: Any, sensors: Iterable[str] | None, commands: Any) -> Log:
 
 
 def _readings(Y: Any, sensors: Iterable[str] | None) -> tuple[list[Array], tuple[str, ...]]:
-    """Return each record's table and the sensors' names, which a data frame may supply."""
+    """Return each record's table and the sensors' names, which a data frame or a mapping may supply."""
     try:
-        several = isinstance(Y, list | tuple) and len(Y) > 0 and np.ndim(Y[0]) == 2
+        several = (
+            isinstance(Y, list | tuple) and len(Y) > 0 and (isinstance(Y[0], Mapping) or np.ndim(Y[0]) == 2)
+        )
     except ValueError:
         raise ValueError("Y has rows of different lengths") from None
     given = list(Y) if several else [Y]
     tables: list[Array] = []
-    headers = [list(record.columns) for record in given if hasattr(record, "columns")]
+    headers = [list(record) for record in given if isinstance(record, Mapping) or hasattr(record, "columns")]
     if any(header != headers[0] for header in headers):
         raise ValueError("the records in Y must have the same columns in the same order")
     if sensors is None and headers and all(isinstance(name, str) for name in headers[0]):
         sensors = headers[0]
     for i, record in enumerate(given):
         label = f"record {i} of Y" if several else "Y"
+        if isinstance(record, Mapping) or hasattr(record, "columns"):
+            # Names that the record has pick their columns; others rename the columns in order.
+            chosen = (
+                sensors if isinstance(sensors, list | tuple) and set(sensors) <= set(record) else list(record)
+            )
+            columns = [numbers(f"{name!r} of {label}", record[name], missing=True) for name in chosen]
+            if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
+                raise ValueError(f"{label} must map each name to a column, all of one length")
+            record = np.transpose(columns)
         table = numbers(label, record, missing=True)
         table = table[:, None] if table.ndim == 1 else table
         if table.ndim != 2 or not table.shape[1]:

@@ -11,7 +11,7 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 Flag, Int, Real = numba.boolean, numba.int64, numba.float64
-Ints, Vector, Matrix, Stack = Int[::1], Real[::1], Real[:, ::1], Real[:, :, ::1]
+Vector, Matrix, Stack = Real[::1], Real[:, ::1], Real[:, :, ::1]
 Strided, Block = Real[:], Real[:, :]
 
 # numba checks only a function's own file for changes, but its cache holds the kernel code it calls.

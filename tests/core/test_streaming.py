@@ -64,6 +64,7 @@ def test_every_form_of_a_sample_gives_the_same():
         named | {"y2": None},
         pd.Series(named)[::-1],
         pd.Series(y),
+        pd.Series(y, index=PLANT.sensors, dtype="Float64"),
     ]
     expected = FixedLagSmoother(PLANT).update(y).filtered.x
     for form in forms:
@@ -100,6 +101,8 @@ def test_a_missing_command_holds():
     )
     with pytest.raises(ValueError, match="has commands"):
         held.update(Y[0])
+    with pytest.raises(ValueError, match=r"no commands.*B_command"):
+        FixedLagSmoother(PLANT).update(Y[0], commands=[1.0])
 
 
 @either

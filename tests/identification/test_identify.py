@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
@@ -252,3 +253,14 @@ GOOD = np.random.default_rng(0).standard_normal((100, 2))
 def test_bad_input_is_named(Y, options, message):
     with pytest.raises(ValueError, match=message):
         identify(Y, **options)
+
+
+def test_named_columns_are_picked_by_name():
+    Y = np.random.default_rng(0).normal(size=(200, 3)) * [1, 10, 100]
+    columns = dict(zip("abc", Y.T, strict=True))
+    expected = identify(Y[:, [2, 0]], sensors=["c", "a"])
+    assert identify(columns, sensors=["c", "a"]) == expected
+    assert identify(pd.DataFrame(columns), sensors=["c", "a"]) == expected
+    assert identify(columns).sensors == ("a", "b", "c")
+    with pytest.raises(ValueError, match="each name to a column"):
+        identify([{"a": 1.0}, {"a": 2.0}])
