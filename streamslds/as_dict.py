@@ -14,7 +14,7 @@ def event_as_dict(event: Event) -> dict[str, Any]:
 
 def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
     """Return the estimate's fields, with each array as a list in the model's order."""
-    return {
+    fields = {
         "index": int(estimate.index),
         "time": _plain(estimate.time),
         "x": estimate.x.tolist(),
@@ -22,6 +22,7 @@ def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
         "x_std": estimate.x_std.tolist(),
         "u_std": estimate.u_std.tolist(),
     }
+    return fields if estimate.probability is None else fields | {"probability": estimate.probability.tolist()}
 
 
 def _plain(value: Any) -> Any:
