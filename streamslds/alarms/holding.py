@@ -12,6 +12,9 @@ from streamslds.checkpoint import nest
 # or a share of the alarm's age up to a limit, so that an attack which passes through zero stays one alarm.
 _OFF_DELAY, _PACES = 3, 5
 _AGE_SHARE, _AGE_LIMIT = 0.2, 20
+# Chance alone gives a proof in the end, and patience that grew with the wait would then hold a false alarm
+# for ever. So after `_GRACE` samples the bar rises as the chances add up, and the pace has a limit.
+_GRACE, _SLOWEST_PACE = 8, 60.0
 # So many proofs of the same size tell a jump from a spike.
 _JUMP_PROOFS = 3
 # An attack's present level is its mean over the last few proofs, and counts for so many paces after one.
@@ -28,7 +31,8 @@ class Vigil:
 
     def __init__(self, scales: Array, column: int, level: float, pace: float, evidence: float) -> None:
         self.tally, self._column, self._level = Tally(scales), column, level
-        self._numbers = np.array([0.0, 0.0, pace, evidence])  # age, samples since a proof, pace, last proof
+        # Its age, the samples since a proof, the samples that a proof usually takes, and the last proof.
+        self._numbers = np.array([0.0, 0.0, min(pace, _SLOWEST_PACE), evidence])
 
     @property
     def evidence(self) -> float:
@@ -62,9 +66,9 @@ class Vigil:
         age, waited, pace, _ = self._numbers.tolist()
         self._numbers[0], self._numbers[1] = age + 1, waited + 1
         evidence = max(self.tally.z[:, self._column].tolist())
-        if not evidence > self._level:
+        if not evidence > math.sqrt(self._level**2 + 2 * math.log(max(waited / _GRACE, 1))):
             return False
-        needed = (waited + 1) * (self._level / evidence) ** 2
+        needed = min((waited + 1) * (self._level / evidence) ** 2, _SLOWEST_PACE)
         # Quick to allow more time and slow to allow less: one lucky proof must not end an alarm.
         self._numbers[1:] = 0.0, pace + (0.5 if needed > pace else 0.1) * (needed - pace), evidence
         self.tally.restart()

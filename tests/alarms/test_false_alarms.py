@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamslds import Monitor
+from streamslds import Monitor, identify
 from streamslds.alarms.evidence import BIAS_MEMORIES, TESTS, Lane, Tally
 from streamslds.kernel.window import Window
 from tests.reference import dense, random_model, redundant_plant, simulate
@@ -50,3 +50,14 @@ def _response(model, U):
         Y.append(model.C @ x + model.D @ u)
         x = model.A @ x + model.B @ u
     return np.array(Y)
+
+
+@pytest.mark.parametrize("identified", [False, True])
+def test_a_false_alarm_does_not_keep_itself_alive(identified):
+    rng = np.random.default_rng(0)
+    model = redundant_plant(rng)
+    Y = simulate(model, np.zeros((20_000, 8)), rng)[1]
+    steps = Monitor(identify(Y[:4000]) if identified else model, false_alarm_rate=3e-3).update_many(Y[4000:])
+    cleared = [event for step in steps for event in step.events if event.state == "cleared"]
+    assert len(cleared) > 10
+    assert np.mean([bool(step.active) for step in steps]) < 0.15
