@@ -20,8 +20,8 @@ def feeding(update, samples, warm=60):
     return lambda: update(next(feed))
 
 
-def race(*calls, rounds=15, seconds=0.05):
-    """Return each call's mean time: the median over rounds in which the calls take turns."""
+def race(*calls, rounds=60, seconds=0.02):
+    """Return the calls' mean times in each of many rounds, in which they take turns."""
     times = np.empty((rounds, len(calls)))
     for row in times:
         for i, call in enumerate(calls):
@@ -30,7 +30,7 @@ def race(*calls, rounds=15, seconds=0.05):
                 call()
                 count += 1
             row[i] = elapsed / count
-    return np.median(times, axis=0)
+    return times
 
 
 def duration(seconds):

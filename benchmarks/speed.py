@@ -79,8 +79,11 @@ def peers():
     rows = []
 
     def compare(case, against, ours, theirs, **options):
-        mine, other = race(ours, theirs, **options)
-        rows.append([case, duration(mine), against, duration(other), f"{other / mine:,.1f}"])
+        times = race(ours, theirs, **options)
+        (mine, other), typical = times.min(axis=0), np.median(times[:, 1] / times[:, 0])
+        rows.append(
+            [case, duration(mine), against, duration(other), f"{other / mine:,.1f}", f"{typical:,.1f}"]
+        )
 
     paper, _, _, Y = paper_setting(0, 5000)
     small, _, _, y = paper_setting(0, 50_000, **SMALL)
@@ -91,7 +94,7 @@ def peers():
         "the paper's algorithm in NumPy, 30 iterations",
         sbl,
         lambda: paper_sbl(paper, Y[:WINDOW], 30),
-        rounds=5,
+        rounds=12,
     )
     lagged = filterpy_peer(filterpy.kalman.FixedLagSmoother, small, WINDOW)
     ours, theirs = feeding(FixedLagSmoother(small).update, y), feeding(lagged.smooth, y[:, :, None])
@@ -104,10 +107,10 @@ def peers():
     model, attacked = many_sensors(20_000)
     pruned, full = (feeding(Monitor(model, prune=prune).update, attacked) for prune in (True, False))
     compare("`Monitor.update`, 43 sensors, two attacked", "the same with `prune=False`", pruned, full)
-    table(["case", "time", "against", "time", "times as fast"], rows)
+    table(["case", "time", "against", "time", "times as fast", "in the median round"], rows)
 
     (sweep, operations), big = kernel_pass(paper, Y), np.ones((1000, 1000))
-    mine, other = race(sweep, lambda: big @ big)
+    mine, other = race(sweep, lambda: big @ big, rounds=150).min(axis=0)
     ours, theirs = operations / mine / 1e9, 2 / other
     blas = threadpool_info()[0].get("architecture", "BLAS")
     headings = ["the kernel's pass, GFLOP/s", f"a 1000-square product ({blas}), GFLOP/s", "share"]
@@ -115,21 +118,26 @@ def peers():
 
     one, many = Monitor(small), Monitor(small)
     calm = quiet(small, 2000)
-    mine, other = race(lambda: many.update_many(calm), lambda: [one.update(z) for z in calm])
+    mine, other = race(lambda: many.update_many(calm), lambda: [one.update(z) for z in calm]).min(axis=0)
     print(f"`update_many` takes {mine / other:.2f} of the time of repeated `update` on the small plant.\n")
 
 
 def scaling():
+    """The monitors are held to a rate at which no false alarm adds its work to one side alone."""
+
     def smoother(window=WINDOW, **sizes):
         model, _, _, Y = paper_setting(0, 1500, **sizes)
         return feeding(FixedLagSmoother(model, window).update, Y, warm=window + 30)
 
     def fleet(count):
-        monitors = [feeding(Monitor(small).update, np.roll(calm, i, axis=0), warm=200) for i in range(count)]
+        monitors = [
+            feeding(Monitor(small, false_alarm_rate=1e-9).update, np.roll(calm, i, axis=0), warm=200)
+            for i in range(count)
+        ]
         return lambda: [update() for update in monitors]
 
     def run(samples):
-        monitor = Monitor(small)
+        monitor = Monitor(small, false_alarm_rate=1e-9)
         for y in long[:samples]:
             monitor.update(y)
         return monitor
@@ -142,7 +150,7 @@ def scaling():
         "stream length, 10,000 to 100,000": (lambda: run(10_000), lambda: run(100_000)),
         "streams, 30 to 300": (fleet(30), fleet(300)),
     }
-    times = {name: race(*calls, rounds=7, seconds=0.1) for name, calls in cases.items()}
+    times = {name: race(*calls, rounds=9, seconds=0.1).min(axis=0) for name, calls in cases.items()}
     rows = [[name, duration(one), duration(ten), f"{ten / one:.1f}"] for name, (one, ten) in times.items()]
     table(["ten times the", "before", "after", "growth"], rows)
 
@@ -155,7 +163,7 @@ def scaling():
         )
         tracemalloc.stop()
     table(["samples", "bytes held by a monitor", "bytes of its saved state"], held)
-    (large,) = race(smoother(n=200, m=1000, p=100), rounds=3)
+    (large,) = race(smoother(n=200, m=1000, p=100), rounds=3).min(axis=0)
     print(f"n = 200, m = 1,000, p = 100: {duration(large)} a sample.\n")
 
 
@@ -221,8 +229,8 @@ def threads():
     update, times = feeding(FixedLagSmoother(model).update, Y), []
     for count in (1, os.cpu_count()) * 5:
         with threadpool_limits(count):
-            times += race(update, rounds=3).tolist()
-    ratio = np.median(times[1::2]) / np.median(times[::2])
+            times.append(race(update, rounds=10).min())
+    ratio = min(times[1::2]) / min(times[::2])
     print(f"With {os.cpu_count()} BLAS threads, an update takes {ratio:.2f} of its time with one.\n")
 
 

@@ -10,7 +10,6 @@ from streamslds.alarms.episode import Episode
 from streamslds.alarms.evidence import BIAS_MEMORIES, MEMORIES, Lane, Tally, load
 from streamslds.alarms.holding import Attack, Gauge, Vigil
 from streamslds.alarms.naming import Hypothesis, Suspect
-from streamslds.alarms.rounding import Rounding
 from streamslds.arrays import Array
 from streamslds.checkpoint import nest
 from streamslds.kernel.window import Window
@@ -51,7 +50,11 @@ class Detector:
         self.attacks: dict[int, Attack] = {}
         self.unexplained: Vigil | None = None
         self._window, self._scales = window, threshold.scales(model)
-        self.rounding = Rounding(model)
+        self.rounding = None
+        if model.calibration is not None:
+            from streamslds.alarms.rounding import Rounding  # It compiles, which an exact model is spared.
+
+            self.rounding = Rounding(model)
         # An episode dulls the scales for a while. They raise alarms; the normal ones hold them.
         self._episode = None if model.calibration is None else Episode(self._scales, self.threshold)
         self._normal = self._scales.copy()
@@ -65,8 +68,9 @@ class Detector:
 
     def unround(self, y: Array, values: Array) -> None:
         """Move the `values` of the next sample's readings `y` within their rounding."""
-        x = np.array([lane.prediction[0] for lane, _ in (self._plain, self._explained)])
-        self.rounding.adjust(y, values, x, list(self.attacks))
+        if self.rounding and self.rounding.needed:
+            x = np.array([lane.prediction[0] for lane, _ in (self._plain, self._explained)])
+            self.rounding.adjust(y, values, x, list(self.attacks))
 
     def examine(self) -> list[Change]:
         """Take in the window's newest sample."""
@@ -111,7 +115,7 @@ class Detector:
                 state |= nest(name, lane.state() | tally.state())
         for j, attack in self.attacks.items():
             state |= nest(f"attack{j}", attack.state())
-        if self._episode:
+        if self._episode and self.rounding:
             state |= nest("episode", self._episode.state()) | nest("rounding", self.rounding.state())
         return state | (nest("unexplained", self.unexplained.state()) if self.unexplained else {})
 

@@ -103,7 +103,7 @@ class Monitor(StreamingEstimator[MonitorStep]):
     ) -> MonitorStep:
         window, detector = self._window, self._detector
         events = self._sensor_events() if self._health.screen(y, values) else []
-        if detector.rounding.needed and system is None:
+        if detector.rounding and system is None:
             detector.unround(y, values)
         quiet = self._prune and not self._busy and system is None
         if quiet:

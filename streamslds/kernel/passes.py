@@ -41,6 +41,14 @@ class Buffers(NamedTuple):
     kept: NDArray[np.int64]
 
 
+def _aligned(rows: int, columns: int) -> Array:
+    """Return zeros with at least so many columns, and each row at the start of a 64-byte cache line."""
+    columns += -columns % 8
+    spare = np.zeros(rows * columns + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + rows * columns].reshape(rows, columns)
+
+
 def allocate(n: int, m: int, p: int, rows: int) -> Buffers:
     """Return zeroed buffers with one set of matrices."""
     width = p + n
@@ -57,7 +65,7 @@ def allocate(n: int, m: int, p: int, rows: int) -> Buffers:
         r=np.zeros((rows, n + m)),
         x_variance=np.zeros((rows, n)),
         tall=np.zeros((2 * width + n + m, width)),
-        wide=np.zeros((2 * width + n + 1, n + m)),
+        wide=_aligned(2 * width + n + 1, n + m),
         W=np.zeros((n, n)),
         kept=np.zeros(m, np.int64),
     )
@@ -145,9 +153,9 @@ def spread(b: Buffers, first: int, stop: int, report: int, every: bool) -> None:
             step.state_variance(b.x_variance[k], b.U[k], b.W, b.tall)
 
 
-@compiled(BUFFERS, Int, Int, Int)
+@numba.njit(inline="always")
 def sweep(b: Buffers, first: int, stop: int, report: int) -> None:
-    """Run all three passes."""
+    """Run all three passes, for compiled callers. Compiling it by itself would take seconds."""
     factor(b, first, stop)
     solve(b, first, stop)
     spread(b, first, stop, report, False)
@@ -169,7 +177,8 @@ def coast(b: Buffers, first: int, k: int, lag: int, sample: Array, steady: int) 
     """Append row k to a window in which no input is allowed, and do what a sweep would at less cost.
 
     `steady` counts the rows up to k - 1 that left U as it was, with the same gains; return the new
-    count. While it lasts, a sample costs only products of a matrix and a vector.
+    count. While it lasts, a sample costs only products of a matrix and a vector. Until it exceeds
+    `lag`, var x still changes, and the caller must run `spread`.
     """
     p, n, report = b.J.shape[1], len(b.W), k + 1 - lag
     steady = steady + 1 if steady and k > first and step.same_sensors(sample[:p], b.sample[k - 1]) else 0
@@ -191,9 +200,7 @@ def coast(b: Buffers, first: int, k: int, lag: int, sample: Array, steady: int) 
     for i in range(k, max(first, report) - 1, -1):
         J = b.J[shared if k - i < steady else i]
         step.score(b.r[i, :n], b.r[i + 1, :n], J, b.M[b.system[i], :, :n], b.path[i + 1], b.tall)
-    if steady > lag and report > 0:
+    if steady > lag:
         scaled(b.x_variance[k], 1.0, b.x_variance[k - 1])
         scaled(b.x_variance[report], 1.0, b.x_variance[report - 1])
-    else:
-        spread(b, max(first, report), k + 1, report, False)
     return steady

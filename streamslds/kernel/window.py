@@ -26,7 +26,7 @@ _SAVED_PLANES = {
 }
 
 _append, _coast, _read = direct(passes.append), direct(passes.coast), direct(passes.read)
-_factor, _solve, _sweep = direct(passes.factor), direct(passes.solve), direct(passes.sweep)
+_factor, _solve, _spread = direct(passes.factor), direct(passes.solve), direct(passes.spread)
 
 
 class System(NamedTuple):
@@ -154,6 +154,9 @@ class Window:
         self._make_room()
         self._steady = _coast(self.buffers, self.first, self.stop, self.lag, sample, self._steady)
         self.stop += 1
+        if self._steady <= self.lag:
+            report = self.stop - self.lag
+            _spread(self.buffers, max(self.first, report), self.stop, report, False)
 
     def sweep(self, newest: int | None = None) -> None:
         """Run the smoother. Gains are computed only from the first sample whose variance changed.
@@ -161,7 +164,9 @@ class Window:
         With `newest`, only so many samples are revisited, and the others stay as the last sweep left them.
         """
         first = self.first if newest is None else max(self.first, self.stop - newest)
-        _sweep(self.buffers, first, self.stop, self.stop - self.lag)
+        _factor(self.buffers, first, self.stop)
+        _solve(self.buffers, first, self.stop)
+        _spread(self.buffers, first, self.stop, self.stop - self.lag, False)
 
     def solve(self) -> None:
         """Run the smoother for the means alone: `q` and `u`, but not `s` or `u_variance`."""
@@ -179,7 +184,7 @@ class Window:
     def complete(self) -> None:
         """Compute var x at every sample, and change nothing that a method may have written."""
         s, u_variance = self.s.copy(), self.u_variance.copy()
-        passes.spread(self.buffers, self.first, self.stop, 0, True)
+        _spread(self.buffers, self.first, self.stop, 0, True)
         self.s, self.u_variance = s, u_variance
 
     def result(self, *, converged: bool = True, iterations: int = 1) -> Result:

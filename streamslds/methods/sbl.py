@@ -158,8 +158,9 @@ def _advance(b: Buffers, first: int, stop: int, lag: int, facts: Array, sweeps: 
     for i in range(sweeps + _EXTRA):
         _update(b, first, stop, 0, True, facts)
         passes.sweep(b, first, stop, stop - lag)
-        crowded = False
+        crowded = 0
         for k in range(first, stop - _MATURE // 2):
-            crowded |= dot(gamma[k], b.inputs[S, k]) > _CROWDED * b.J.shape[1]
-        if i + 1 >= sweeps and not crowded:
+            crowded += dot(gamma[k], b.inputs[S, k]) > _CROWDED * b.J.shape[1]
+        # A hard stretch gains from more sweeps; a window that is crowded throughout does not.
+        if i + 1 >= sweeps and not 0 < crowded < stop - _MATURE // 2 - first:
             break
