@@ -148,7 +148,9 @@ def scaling():
         "inputs, 100 to 1,000": (smoother(), smoother(m=1000)),
         "window, 30 to 300": (smoother(), smoother(300)),
         "stream length, 10,000 to 100,000": (lambda: run(10_000), lambda: run(100_000)),
-        "streams, 30 to 300": (fleet(30), fleet(300)),
+        "streams, 1 to 10": (fleet(1), fleet(10)),
+        "streams, 10 to 100": (fleet(10), fleet(100)),
+        "streams, 100 to 1,000": (fleet(100), fleet(1000)),
     }
     times = {name: race(*calls, rounds=9, seconds=0.1).min(axis=0) for name, calls in cases.items()}
     rows = [[name, duration(one), duration(ten), f"{ten / one:.1f}"] for name, (one, ten) in times.items()]

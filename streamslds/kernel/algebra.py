@@ -86,16 +86,20 @@ def squares(out: Array, sign: float, matrix: Array, keep: float) -> None:
 
 @compiled(Matrix, inner=True)
 def cholesky(T: Array) -> bool:
-    """Turn the upper triangle of a covariance into its factor T; give up if digits would be lost."""
-    for i in range(len(T)):
+    """Turn the upper triangle of a covariance into its factor T; give up if digits would be lost.
+
+    Here and in `orthogonalize`, T may have spare columns.
+    """
+    size = len(T)
+    for i in range(size):
         T[i, 0] = T[i, i]  # kept below the diagonal, to compare the pivot with
-    for i in range(len(T)):
+    for i in range(size):
         top = i - i % _ROWS
         if i == top > 0:
             # What the earlier rows take from the next few is one product, and the rest is short.
-            block = T[i : i + _ROWS, i:]
+            block = T[i : i + _ROWS, i:size]
             product(block, block, -1.0, T[:i, i : i + _ROWS].T, T[:i, i:], FULL, 1.0)
-        diagonal, row = T[i, 0], T[i, i:]
+        diagonal, row = T[i, 0], T[i, i:size]
         combine(row, -1.0, T[top:i, i], T[top:i, i:], 1.0)
         if row[0] < _SAFE_PIVOT * diagonal:
             return False
@@ -111,7 +115,7 @@ def orthogonalize(T: Array, Z: Array) -> None:
     This is modified Gram-Schmidt, whose T is as accurate as that of Householder's QR.
     """
     for i in range(len(T)):
-        row, column = T[i, i:], Z[:, i : i + 1]
+        row, column = T[i, i : len(T)], Z[:, i : i + 1]
         combine(row, 1.0, Z[:, i], Z[:, i:], 0.0)
         inverse = 1 / row[0] if row[0] > _UNDERFLOW else 0.0
         product(Z[:, i + 1 :], Z[:, i + 1 :], -inverse, column, T[i : i + 1, i + 1 :], FULL, 1.0)

@@ -64,7 +64,7 @@ def allocate(n: int, m: int, p: int, rows: int) -> Buffers:
         path=np.zeros((rows, width)),
         r=np.zeros((rows, n + m)),
         x_variance=np.zeros((rows, n)),
-        tall=np.zeros((2 * width + n + m, width)),
+        tall=_aligned(2 * width + n + m, width),
         wide=_aligned(2 * width + n + 1, n + m),
         W=np.zeros((n, n)),
         kept=np.zeros(m, np.int64),

@@ -39,7 +39,7 @@ RESOLUTION = 1e-15
 def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
     n = len(U)
     change, size = work[:n, :n], work[n, :n]
-    squares(size, 1.0, T[:, len(T) - n :], 0.0)
+    squares(size, 1.0, T[:, len(T) - n : len(T)], 0.0)
     multiply(change, U.T, U, A_LOWER)
     product(change, change, -1.0, U_next.T, U_next, A_LOWER, 1.0)
     for i in range(n):
@@ -60,14 +60,15 @@ def gains(
     """
     p, width = J.shape
     n = rows = width - p
-    T, Z = work[:width], work[width:]
+    T, sources = work[:width], work[width:]
+    Z = sources[:, :width]
     multiply(Z[:n], U, Mt[:n], A_UPPER)
     for j in range(len(gamma)):
         if gamma[j] > 0:
-            scaled(Z[rows], math.sqrt(gamma[j]), Mt[n + j])
+            scaled(sources[rows, :width], math.sqrt(gamma[j]), Mt[n + j])
             rows += 1
 
-    product(T, noise[0], 1.0, Z[:rows].T, Z[:rows], OUT_UPPER, 1.0)
+    product(T[:, :width], noise[0], 1.0, Z[:rows].T, Z[:rows], OUT_UPPER, 1.0)
     for i in range(p):
         if math.isnan(y[i]):
             T[i] = T[:, i] = 0.0
@@ -89,7 +90,7 @@ def gains(
     copy(U_next, T[p:, p:])
 
     # Keeping U exactly makes all later gains the same to the bit, whether computed again or reused.
-    steady = rows == n and _is_steady(U, U_next, T, Z)
+    steady = rows == n and _is_steady(U, U_next, T, sources)
     if steady:
         copy(U_next, U)
     return steady

@@ -19,8 +19,8 @@ from streamslds.results import Result
 _START, _FLOOR = 10.0, 0.1
 # After this many updates a sample is mature, and a weak input needs q²/s above `_STRICT` to stay.
 _MATURE, _STRICT = 30, 4.0
-# Streaming leaves old samples alone, and so reuses their gains, while Σ|Δγ|·s stays below this.
-_SETTLED = 0.2
+# Streaming leaves old samples alone, and so reuses their gains, while Σ|Δγ|·s a sensor is below this.
+_SETTLED = 0.07
 # A half-mature sample whose inputs still use up this share of its readings gets `_EXTRA` more sweeps.
 _CROWDED, _EXTRA = 0.9, 2
 # Passes over the newest rows alone, for each factor of ten by which a sample outgrew its variances.
@@ -128,7 +128,7 @@ def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, facts:
             new = min(max(gamma[j] * (surprise if surprise > 1 else shrink), floor), facts[_MOST, j])
             proposal[j] = new if s[j] > 0 and allowed[j] > 0 else gamma[j]
             change += abs(proposal[j] - gamma[j]) * s[j]
-        changed |= change > _SETTLED
+        changed |= change > _SETTLED * b.J.shape[1]
         if changed:
             for j in range(len(gamma)):
                 gamma[j] = proposal[j]
