@@ -17,8 +17,8 @@ _AGE_SHARE, _AGE_LIMIT = 0.2, 20
 _GRACE, _SLOWEST_PACE = 8, 60.0
 # So many proofs of the same size tell a jump from a spike.
 _JUMP_PROOFS = 3
-# An attack's present level is its mean over the last few proofs, and counts for so many paces after one.
-_FADE, _TRUSTED_PACES = 0.8, 3
+# An attack's present level is its mean over the last few proofs, each weighing this much less than the next.
+_FADE = 0.8
 _CONFIRM = np.array([[1, 1, 0], [0, 0, 0], [0, 1, _FADE]])
 
 
@@ -48,7 +48,7 @@ class Vigil:
     def waiting(self) -> tuple[int, bool]:
         """The samples since the last proof, and whether the next is still on time."""
         _, waited, pace, _ = self._numbers.tolist()
-        return int(waited), waited <= _TRUSTED_PACES * pace
+        return int(waited), waited <= _PACES * pace
 
     @property
     def punctual(self) -> bool:

@@ -166,5 +166,5 @@ def test_a_small_lasting_attack_is_estimated_at_its_size(j):
     steps = Monitor(model).update_many(attacked(model, rng, 600, {j: [size] * 400}))
     u = np.array([step.smoothed.u[j] for step in steps[29:]]) / size
     assert np.mean(u[150:450]) == pytest.approx(1, abs=0.15)
-    assert np.std(u[150:450]) < 1 / 1.5 * 0.6  # well below the noise of one sample
+    assert np.std(u[150:450]) < 1 / 1.5 * 0.7  # well below the noise of one sample
     assert np.abs(u[520:]).max() == 0

@@ -64,7 +64,7 @@ def test_admm_computes_its_gains_once(monkeypatch):
         "streamslds.kernel.window._factor", lambda *arguments: fresh.append(factor(*arguments))
     )
     smooth(model, Y, methods.L1(iterations=200, tolerance=0))
-    assert fresh[-200:] == [True] + [False] * 199
+    assert fresh[-201:-1] == [True] + [False] * 199  # the last is the closing sweep
 
 
 @pytest.mark.parametrize("kind", KINDS)
