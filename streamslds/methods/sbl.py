@@ -20,7 +20,7 @@ _START, _FLOOR = 10.0, 0.1
 # After this many updates a sample is mature, and a weak input needs q²/s above `_STRICT` to stay.
 _MATURE, _STRICT = 30, 4.0
 # Streaming leaves old samples alone, and so reuses their gains, while Σ|Δγ|·s a sensor is below this.
-_SETTLED = 0.07
+_SETTLED = 0.03
 # A half-mature sample whose inputs still use up this share of its readings gets `_EXTRA` more sweeps.
 _CROWDED, _EXTRA = 0.9, 2
 # Passes over the newest rows alone, for each factor of ten by which a sample outgrew its variances.
