@@ -289,7 +289,12 @@ class LayoutFinder:
             for k, kinds in seen.items()
         }
         usable = [
-            k for k in seen if found[k] or self._table.live or 1 < len(seen[k]) <= min(rows / 2, MAX_TAGS)
+            k
+            for k in seen
+            if found[k]
+            or self._table.live
+            or k == self._table.tag
+            or 1 < len(seen[k]) <= min(rows / 2, MAX_TAGS)
         ]
         if not usable:
             return None

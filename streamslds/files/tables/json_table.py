@@ -10,6 +10,7 @@ from typing import Any
 from streamslds.files.cells.names import Columns
 from streamslds.files.cells.numbers import is_number
 from streamslds.files.source import MAX_LINE, Source
+from streamslds.files.tables import senml
 from streamslds.files.tables.records import (
     Path,
     cell,
@@ -60,9 +61,10 @@ class JsonTable(Table):
         self._noted: set[Path] = set()
         self._places: dict[Path, int] = {path: k for k, path in enumerate(self._find_paths())}
         self.columns = _names(list(self._places), Columns(wanted))
+        self.tag = self._places.get(senml.TAG)
         if any(path[0] == "fields" for path in self._places):
             self.labels = {k for path, k in self._places.items() if path[0] == "tags"}
-        elif len(self._head) == 1 and isinstance(self._head[0], dict) and not self.live:
+        elif len(self._head) == 1 and type(self._head[0]) is dict and not self.live:
             self.labels = {self._places[path] for path in envelope(self._head[0]) if path in self._places}
         self._in_order = _is_flat(self._head[0])
         if self._in_order and all(isinstance(v, str) and v[:1].isalpha() for v in self._head[0]):
@@ -92,10 +94,14 @@ class JsonTable(Table):
 
     def chunks(self) -> Iterator[Cells]:
         width = len(self.columns)
-        size = _CHUNK_CELLS // max(width, 1) + 1
+        size, pack = _CHUNK_CELLS // max(width, 1) + 1, senml.Pack()
+
+        def rows(item: Any) -> Iterator[list[str]]:
+            return self._rows(pack.member(self._parse(item)))
+
         for batch in self._batches(keep=False):
             for k in range(0, len(batch), size):
-                yield Cells.gathered(batch[k : k + size], lambda item: self._rows(self._parse(item)), width)
+                yield Cells.gathered(batch[k : k + size], rows, width)
 
     def _batches(self, *, keep: bool) -> Iterator[list[tuple[int, Any]]]:
         if self._document:
@@ -109,10 +115,12 @@ class JsonTable(Table):
 
     def _find_paths(self) -> list[Path]:
         paths: dict[Path, str] = {}
-        problem = "the log is empty"
-        for count, (number, item) in enumerate(chain.from_iterable(self._batches(keep=True))):
+        problem, pack, count = "the log is empty", senml.Pack(), 0
+        for number, item in chain.from_iterable(self._batches(keep=True)):
             try:
-                value = self._parse(item)
+                value = pack.member(self._parse(item))
+                if isinstance(value, senml.Entry) and not value.has_reading:
+                    continue
                 for record in () if _is_flat(value) else records(value):
                     paths |= record
             except ValueError as error:
@@ -126,6 +134,7 @@ class JsonTable(Table):
                 )
             if (self.live and self._head) or (count >= HEAD and not paths):
                 break
+            count += 1
         if not self._head:
             raise ValueError(problem)
         return list(paths)

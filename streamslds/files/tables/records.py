@@ -10,6 +10,7 @@ from typing import Any
 from streamslds.feed.quality import is_good
 from streamslds.files.cells.names import QUALITY_WORDS, VALUE_WORDS, bare
 from streamslds.files.source import check_length
+from streamslds.files.tables import senml
 from streamslds.support.text import quoted
 from streamslds.support.time_names import is_time_name
 
@@ -80,7 +81,7 @@ def protocol_line(text: str) -> dict[str, Any]:
 def json_values(pieces: Iterable[str]) -> Iterator[list[tuple[int, Any]]]:
     """Yield the values of a JSON document with their lines, those of an outermost array one by one."""
     text, line, inside, wait = "", 1, False, 0
-    source = iter(pieces)
+    source, pack = iter(pieces), senml.Pack()
     while True:
         piece = next(source, None)
         text += piece or ""
@@ -90,7 +91,7 @@ def json_values(pieces: Iterable[str]) -> Iterator[list[tuple[int, Any]]]:
         while (start := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
             line, at = line + text.count("\n", at, start), start
             if text[start] == "[]"[inside]:
-                inside, at = not inside, start + 1
+                inside, at, pack = not inside, start + 1, senml.Pack()
                 problem = "the array is never closed" * inside
                 continue
             try:
@@ -100,7 +101,7 @@ def json_values(pieces: Iterable[str]) -> Iterator[list[tuple[int, Any]]]:
                 break
             except (ValueError, RecursionError) as error:
                 raise ValueError(f"line {line}: {error}") from None
-            values.append((line, value))
+            values.append((line, pack.member(value)))
             line += text.count("\n", start, at)
         text = text[at:]
         yield values
@@ -127,9 +128,15 @@ def records(value: Any, shared: Record | None = None, depth: int = 0) -> Iterato
     if not shared and type(value) is dict and set(map(type, value.values())) == {str} and _is_plain(*value):
         yield dict(zip(zip(value), value.values(), strict=True))
         return
-    own, value = dict(shared or {}), _listed_by_time(value)
+    own, value = dict(shared or {}), _listed_by_time(senml.from_draft(value))
+    if isinstance(value, senml.Entry):
+        if value.has_reading:
+            untimed = {path: text for path, text in own.items() if _role(path[-1]) != "time"}
+            cells = value.resolved(timed=len(untimed) < len(own))
+            yield (untimed if senml.TIME in cells else own) | cells
+        return
     if isinstance(value, list):
-        for member in value:
+        for member in map(senml.Pack().member, value):
             if isinstance(member, dict) and "entity_id" in member:
                 own["entity_id",] = cell(member["entity_id"])  # Home Assistant names only the first
             yield from records(member, own, depth + 1)
@@ -194,8 +201,9 @@ def _walk(
         raise ValueError(f"the JSON is nested over {_DEPTH} deep")
     for key, value in node.items():
         here, value = (*path, key), _listed_by_time(value)
-        if key.lower() in _WRAPPERS and isinstance(value, str) and value.startswith("{"):
+        if key.lower() in _WRAPPERS and isinstance(value, str) and value.startswith(("{", "[{")):
             value = json_line(value)  # a broker's log has each message as text
+        value = senml.from_draft(value)
         if isinstance(value, list):
             lists[here] = value
         elif not isinstance(value, dict):
@@ -240,7 +248,7 @@ def _members(lists: dict[Path, list[Any]], own: Record) -> list[tuple[str | None
     for path, items in tables.items():
         # Graphite and Grafana put the value first in a pair, and Prometheus the time.
         pair = ("value", "time") if path[-1] == "datapoints" else ("time", "value")
-        for item in items:
+        for item in map(senml.Pack().member, items):
             paired = isinstance(item, list) and len(item) == 2 and not isinstance(item[0], dict | list)
             member = dict(zip(pair, item, strict=True)) if paired else item
             members.append((path[-1] if len(tables) > 1 else None, member))

@@ -52,6 +52,7 @@ class Table(ABC):
         usual_decimal: The mark to assume where the numbers do not show it.
         keyed: Whether each row names its cells, and so may bring any of them.
         labels: The columns that say where the readings come from, even if they hold numbers.
+        tag: The column that says whose reading a row holds, if the format fixes it.
         ragged: Whether a row may end early. Its reader sets this.
     """
 
@@ -63,6 +64,7 @@ class Table(ABC):
     usual_decimal = "."
     keyed = False
     labels: Collection[int] = ()
+    tag: int | None = None
     ragged = False
 
     @abstractmethod
