@@ -68,6 +68,13 @@ class Source:
     def tick(self) -> None:
         """Called about ten times a second."""
 
+    def waits_from(self, last: float) -> float:
+        """When the wait for the rest of a sample begins, whose last reading came at this monotonic time.
+
+        An outage is no reason to wait longer, unless the feed keeps what it could not deliver.
+        """
+        return last
+
     def remember(self, receipts: list[Any]) -> Any:
         """Return a value to store in the transaction that makes these deliveries durable, or None.
 

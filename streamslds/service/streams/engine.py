@@ -156,7 +156,7 @@ class Engine:
                 continue
             if quiet > served.config.stale_after and STALE not in served.standing.open_alarms:
                 group.outputs.setdefault(served, Output()).changes.append(Change(served.stale()))
-            if served.stream.open and read_by - served.last_entry_at > served.stream.patience:
+            if served.stream.open and read_by - served.waits_from() > served.stream.patience:
                 self.offer(served, Delivery([CLOSE], 1))
 
     def commit(self, group: Group) -> None:

@@ -140,6 +140,10 @@ class ServedStream:
                 self._note(Change(event), output)
             self.trend.add(block, run.values)
 
+    def waits_from(self) -> float:
+        """When the wait for the rest of its open samples begins, on the monotonic clock."""
+        return self.source.waits_from(self.last_entry_at) if self.source else self.last_entry_at
+
     def stale(self) -> Event:
         """No sample brings this alarm, so its times are the service's own."""
         now, index = time.time(), self.stream.monitor.index

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import signal
 import socket
 import subprocess
 import threading
@@ -131,8 +132,7 @@ def test_killing_the_service_and_the_broker_in_mid_feed_loses_and_doubles_nothin
     by_channel(peer, Y[100:200], 100)
     broker.save()  # with all of those queued, so that they come a second time after its crash
     service.start()
-    # The broker dies between samples: an outage inside one outlasts the wait for its other channels.
-    until(lambda: service.counters()["samples"] >= 200)
+    until(lambda: service.counters()["samples"] >= 150)
     broker.kill()
     until(lambda: source()["detail"] == "connection refused")
     peer = broker.start().client()
@@ -155,8 +155,54 @@ def test_killing_the_service_and_the_broker_in_mid_feed_loses_and_doubles_nothin
     assert expected and events(service.alarms()) == expected
 
 
-def test_alarms_are_published_as_json_and_wait_for_the_broker(broker, serve):
+def begin_a_sample(broker, service, Y):
+    """Send every row but the last, and that one's first reading. Return the messages with the rest of it."""
+    peer, last = broker.client(), len(Y) - 1
+    by_channel(peer, Y[:last])
+    first, *rest = (
+        (f"plant/a/{sensor}", {"time": START + last, "value": value})
+        for sensor, value in zip(PLANT.sensors, Y[last].tolist(), strict=True)
+    )
+    peer.publish(*first)
+    peer.publish(first[0], b"{the last")
+    until(lambda: service.status()["counters"]["malformed"])
+    return rest
 
+
+@pytest.mark.parametrize("outage", ["killed", "frozen", "killed while the service restarts"])
+def test_a_sample_waits_out_the_brokers_outage_while_its_feed_goes_stale(broker, serve, outage):
+    # The feed goes stale only after the sample's usual wait, of 2.5 seconds.
+    service, Y = serve(PLANT, a=feed(broker, stale_after=3.5)).connected(), readings(6)
+    rest = begin_a_sample(broker, service, Y)
+    if outage == "frozen":  # as with a cut cable, the connection seems to last
+        broker.process.send_signal(signal.SIGSTOP)
+    else:
+        broker.save()
+        broker.kill()
+    if "restarts" in outage:
+        service.stop()
+        service.start()
+    assert until(lambda: (found := service.status())["stale"] and found)["index"] == 5
+    if outage == "frozen":
+        broker.process.send_signal(signal.SIGCONT)
+    else:
+        broker.start()
+    peer = broker.client()
+    for message in rest:
+        peer.publish(*message)
+    np.testing.assert_array_equal(service.rows(6)[1], Y)
+    assert not service.status()["stale"] and service.status()["counters"]["late"] == 0
+
+
+def test_a_sample_closes_without_the_readings_that_a_working_broker_does_not_bring(broker, serve):
+    service, Y = serve(PLANT, a=feed(broker)).connected(), readings(6)
+    begin_a_sample(broker, service, Y)
+    Y[-1, 1:] = np.nan
+    np.testing.assert_array_equal(service.rows(6)[1], Y)
+    assert broker.log.count(" as streamslds") == 1
+
+
+def test_alarms_are_published_as_json_and_wait_for_the_broker(broker, serve):
     service, Y = serve(PLANT, a=feed(broker)).connected(), readings(300)
     by_channel(broker.client(), Y[:100])
     service.rows(100)

@@ -1,6 +1,7 @@
 """One connection to a broker, driven by the thread that made it."""
 
 import contextlib
+import math
 import selectors
 import socket
 import ssl
@@ -25,6 +26,10 @@ _KEEP_ALIVE = 15  # seconds
 _SESSION_EXPIRY = 7 * 86400  # seconds that an MQTT 5 broker keeps messages while the service is away
 _LARGEST = 4 * 2**20  # bytes in a packet
 _FILTERS = 8  # in one request; some brokers take no more
+# A cut cable shows only at the keep-alive, long after a sample's wait. So the broker is pinged when its
+# messages pause for the first of these seconds, and counts as away while its answer takes over the second.
+_LULL, _OVERDUE = 0.5, 1.0
+_PING = b"\xc0\x00"
 
 
 class WrongVersion(ConnectionError):
@@ -42,7 +47,7 @@ class Login:
 
 
 class Link:
-    """A persistent session's connection. Other threads may call `acknowledge` and `wake`, and nothing else.
+    """A persistent session's connection. Other threads may use `acknowledge`, `wake` and `steady_since`.
 
     A packet's number means nothing on the next connection, so each has its own paho client, and an
     acknowledgement that comes too late goes nowhere. Every failure is raised as an OSError.
@@ -70,11 +75,17 @@ class Link:
         self.answers: dict[int, Any] = {}  # the broker's reason codes, by packet
         self._failure: OSError | None = None
         self._accepted, self._count = False, 0
+        self._ping_at = self._answer_by = self._steady_since = math.inf
         self._acknowledgements: deque[int] = deque()
         self._selector = selectors.DefaultSelector()
         self._bell, self._ringer = socket.socketpair()
         self._ringer.setblocking(False)
         self._selector.register(self._bell, selectors.EVENT_READ)
+
+    @property
+    def steady_since(self) -> float:
+        """The monotonic time since which the broker has been within reach, or infinity if it is not."""
+        return math.inf if time.monotonic() > self._answer_by else self._steady_since
 
     def connect(self) -> None:
         options: dict[str, Any] = {}
@@ -120,7 +131,7 @@ class Link:
         with contextlib.suppress(OSError):  # it is closed, or already woken
             self._ringer.send(b"!")
 
-    def turn(self, wait: float = 1.0) -> None:
+    def turn(self) -> None:
         """Wait for something to do, and do it."""
         client = self._client
         self._raise()
@@ -128,9 +139,12 @@ class Link:
             self._socket, selectors.EVENT_READ | selectors.EVENT_WRITE * client.want_write()
         )
         decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
-        if any(key.fileobj is self._bell for key, _ in self._selector.select(0 if decrypted else wait)):
+        events = self._selector.select(0 if decrypted else min(max(self._ping_at - time.monotonic(), 0), 1))
+        readable = [key.fileobj for key, mask in events if mask & selectors.EVENT_READ]
+        if self._bell in readable:
             self._bell.recv(4096)
         self._send()
+        self._sound(heard=self._socket in readable)
         for _ in range(256):
             before = self._count
             client.loop_read()
@@ -140,6 +154,7 @@ class Link:
         self._raise()
 
     def close(self) -> None:
+        self._steady_since = math.inf
         with contextlib.suppress(OSError):
             self._send()
             self._client.disconnect()
@@ -152,6 +167,17 @@ class Link:
         while self._acknowledgements:
             self._client.ack(self._acknowledgements.popleft(), 1)
         self._client.loop_write()
+
+    def _sound(self, *, heard: bool) -> None:
+        """Note that the broker is there, or ask whether it is."""
+        now = time.monotonic()
+        if heard:
+            self._steady_since = min(self.steady_since, now)
+            self._answer_by = math.inf
+        elif now >= self._ping_at:
+            self._ping_at, self._answer_by = math.inf, now + _OVERDUE
+            if not self._client.want_write():  # or else it would break into another packet
+                self._socket.send(_PING)
 
     def _answer(self, packet: int | None) -> Any:
         self._until(lambda: packet in self.answers)
@@ -187,6 +213,7 @@ class Link:
 
     def _received(self, _: Client, __: Any, message: MQTTMessage) -> None:
         self._count += 1
+        self._ping_at = time.monotonic() + _LULL
         self._on_message(self, message)
 
     def _answered(self, _: Client, __: Any, packet: int, codes: Any, ___: Any) -> None:

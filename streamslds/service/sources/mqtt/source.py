@@ -1,6 +1,7 @@
 """The MQTT source: a persistent session whose messages are acknowledged once they are durable."""
 
 import logging
+import math
 import time
 from collections.abc import Hashable
 from contextlib import closing
@@ -21,7 +22,7 @@ from streamslds.service.sources.mqtt.alarms import Publisher
 from streamslds.service.sources.mqtt.link import Link, WrongVersion
 from streamslds.service.sources.mqtt.redelivery import Marks, mark
 from streamslds.service.sources.mqtt.topics import Route, Routes
-from streamslds.service.sources.remote import RemoteSource
+from streamslds.service.sources.remote import TIMEOUT, RemoteSource
 from streamslds.service.wire import Message
 from streamslds.support.text import quoted
 
@@ -82,6 +83,11 @@ class MqttSource(RemoteSource):
         if link := self._link:
             link.wake()
         super().close()
+
+    def waits_from(self, last: float) -> float:
+        """After an outage, the plant's own client may need a while to find the broker again."""
+        since = link.steady_since if (link := self._link) else math.inf
+        return last if last >= since else since + TIMEOUT
 
     def remember(self, receipts: list[_Receipt]) -> dict[str, Any] | None:
         self._durable.widen(self._copies)
