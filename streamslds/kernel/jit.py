@@ -22,7 +22,6 @@ from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.funcdesc import default_mangler
 from numba.core.registry import CPUDispatcher, cpu_target
-from numba.core.typed_passes import NativeLowering
 
 from streamslds.kernel import cache, lowering, underflow
 
@@ -41,8 +40,8 @@ _OPTIONS = {
     "fastmath": {"contract", "reassoc"},
     "no_cfunc_wrapper": True,
 }
-# numba's passes for what no compiled function has: closures, expressions of whole arrays, `with` blocks and
-# counted references.
+# numba's passes for what no compiled function has: closures, expressions of whole arrays, `with` blocks,
+# counted references, branches on constants and variables that change their type.
 _NEEDLESS = (
     "inline_closure_likes",
     "nopython_rewrites",
@@ -50,6 +49,11 @@ _NEEDLESS = (
     "with_lifting",
     "ir_processing",
     "ir_legalization",
+    "rewrite_semantic_constants",
+    "dead_branch_prune",
+    "inline_inlinables",
+    "find_literally",
+    "strip_phis",
 )
 
 
@@ -67,10 +71,11 @@ def compiled(
 ) -> Callable[[F], F]:
     """Mark a function as compiled, for these argument types.
 
-    The function cannot allocate, which also spares its array views their reference counts. An `inner`
-    one is not callable from Python. An `inline` one is copied into each of its compiled callers. A `shared`
-    one is compiled once, as an entry, and other entries call that: this saves time on a large function.
-    `disjoint` promises that no two of its arrays overlap, so that a loop over many of them is vectorised.
+    The function cannot allocate, which also spares its array views their reference counts, and each of its
+    variables has one type. An `inner` one is not callable from Python. An `inline` one is copied into each of
+    its compiled callers. A `shared` one is compiled once, as an entry, and other entries call that: this
+    saves time on a large function. `disjoint` promises that no two of its arrays overlap, so that a loop over
+    many of them is vectorised.
     With NUMBA_DISABLE_JIT=1 the function runs as plain Python.
     """
 
@@ -203,7 +208,7 @@ def _dispatcher(function: FunctionType, kind: type, options: _Options) -> Any:
         def define_pipelines(self) -> Any:
             (steps,) = super().define_pipelines()
             steps.passes = [
-                (lowering.ShortLowering if step is NativeLowering else step, title)
+                (lowering.STAND_INS.get(step, step), title)
                 for step, title in steps.passes
                 if step.name() not in _NEEDLESS
             ]
@@ -216,19 +221,19 @@ def _dispatcher(function: FunctionType, kind: type, options: _Options) -> Any:
 
 class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """Tidy new code lightly. numba would optimise it in full, which `_Program` then does again."""
+        """Leave new code as it is. numba would optimise it, which `_Program` then does again."""
         module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if not function.is_declaration:
-                tuning = create_pipeline_tuning_options(speed_level=1)
-                builder = create_pass_builder(self._codegen._tm, tuning)
-                builder.getFunctionPassManager().run(function, builder)
+
+    def add_linking_library(self, library: Any) -> None:
+        """A part brings along all that it calls."""
+        for each in (library, *(library._linking_libraries if isinstance(library, _Part) else ())):
+            super().add_linking_library(each)
 
 
 class _Part(_Library):
     """Code that is only linked into others.
 
-    numba would optimise it and make machine code of it, and again for each level of its callers.
+    numba would link it, optimise it and make machine code of it, and again for each level of its callers.
     """
 
     def __init__(self, codegen: Any, name: str) -> None:
@@ -236,10 +241,7 @@ class _Part(_Library):
         codegen.set_env = lambda name, environment: None  # This would write into the machine code.
         super().__init__(codegen, name)
 
-    def _optimize_final_module(self) -> None:
-        return
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
 

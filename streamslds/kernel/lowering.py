@@ -12,9 +12,10 @@ from functools import cache
 from typing import Any
 
 from numba.core import cgutils, ir, types
-from numba.core.compiler_machinery import register_pass
+from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
+from numba.core.untyped_passes import ReconstructSSA
 from numba.np.arrayobj import load_item, store_item
 
 from streamslds.kernel.views import INDEX, View
@@ -228,3 +229,30 @@ class ShortLowering(NativeLowering):
 
     _name = "short_lowering"
     lowering_class = _Lower
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class OneTypeAName(FunctionPass):
+    """Stands in for numba's renaming of each assignment, which lets a variable change its type.
+
+    None here does, but numba would give one that starts as a named constant the type of that value alone.
+    """
+
+    _name = "one_type_a_name"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for statement in list(block.find_insts(ir.Assign)):
+                if isinstance(statement.value, ir.Global | ir.FreeVar) and not statement.target.is_temp:
+                    constant = block.scope.make_temp(statement.loc)
+                    block.body.insert(
+                        block.body.index(statement), ir.Assign(statement.value, constant, statement.loc)
+                    )
+                    statement.value = constant
+        return True
+
+
+STAND_INS = {NativeLowering: ShortLowering, ReconstructSSA: OneTypeAName}

@@ -69,3 +69,19 @@ def test_min_and_max_equal_pythons_also_with_nan():
         fast(found, x, y, k)
         extremes(expected, x, y, k)
         assert_array_equal(found, expected)
+
+
+LOW, HIGH = 3, 8
+
+
+def reassigned(x):
+    level, total = LOW, 0
+    for k in range(4):
+        total += level * x
+        if k == 1:
+            level = HIGH
+    return total
+
+
+def test_a_variable_may_start_as_a_named_constant_or_as_a_whole_number():
+    assert compiled(Real)(reassigned)(0.25) == reassigned(0.25) == 5.5
