@@ -41,7 +41,7 @@ CLOSE: Entry = (b"", None, None, None, _CLOSE)
 # The seconds from 2005 to 2100. A time that lies among them once it is divided by 1,000, or again, is no
 # number of seconds: it would be over 30,000 years off.
 _PRESENT = (1.1e9, 4.1e9)
-_PLAIN = 1e12
+PLAIN_TIME = 1e12  # a smaller time is surely in seconds
 
 
 class Channels(NamedTuple):
@@ -92,7 +92,7 @@ class Checker:
         """
         if seq is not None and not (type(seq) is int and 0 <= seq <= MAX_SEQ):
             seq = _checked_seq(seq)
-        if time is not None and not (type(time) is float and -_PLAIN < time < _PLAIN):
+        if time is not None and not (type(time) is float and -PLAIN_TIME < time < PLAIN_TIME):
             time = self._seconds(time)
         if session is not None and not (type(session) is str and len(session) <= 64):
             raise ValueError("session must be text of at most 64 characters")
@@ -138,7 +138,7 @@ class Checker:
             found = stamps.seconds_many(times)
             if len(found) != len(table):
                 raise ValueError(f"there are {len(found)} times for {len(table)} samples")
-            if direct(_largest)(found[None]) >= _PLAIN:
+            if direct(_largest)(found[None]) >= PLAIN_TIME:
                 found = np.array([self._seconds(time) for time in np.asarray(times).tolist()])
             times = found.astype("<f8", copy=False).tobytes()
         return table.tobytes(), seq, times, session, BLOCK
@@ -188,7 +188,7 @@ class Checker:
 
     def _seconds(self, time: Any) -> float:
         count = stamps.seconds(time)
-        if count >= _PLAIN and self.dt and _PRESENT[0] < count / stamps.epoch_scale(count) < _PRESENT[1]:
+        if count >= PLAIN_TIME and self.dt and _PRESENT[0] < count / stamps.epoch_scale(count) < _PRESENT[1]:
             return stamps.since_1970(time)
         return count
 

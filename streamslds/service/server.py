@@ -224,6 +224,7 @@ class Server:
             self._connections.pause_for(sources), lambda: any(served.backlog for served in change.ending)
         )
         group = change.apply()
+        self._producers.renew()
         self._connections.follow(sources)
         self._poll_sources()
         if self._authenticator:

@@ -16,7 +16,7 @@ from streamslds.service import samples, wire
 from streamslds.service.config import StreamConfig
 from streamslds.service.server import Server
 from streamslds.service.sources.inlet import body_entries
-from streamslds.service.streams.backlog import Series
+from streamslds.service.sources.lanes import Lane
 from streamslds.stream import Stream
 from tests.service.harness import PLANT, Raw, commit
 
@@ -191,10 +191,52 @@ def test_single_samples_that_wait_together_are_taken_as_they_would_be_alone(
             return waiting, (replies[:-1], served.stream.counters, served.stream.monitor.to_bytes())
 
     few, gathered = outcome()
-    monkeypatch.setattr(Series, "add", lambda *_: False)
+    monkeypatch.setattr(Lane, "open", lambda *_: None)
     many, alone = outcome()
     assert gathered == alone and len(alone[0]) == 6
-    assert few <= 3 * len(ODD) and many == 20 * len(ODD) - 6
+    assert few <= 4 * len(ODD) and many == 20 * len(ODD) - 6
+
+
+@pytest.mark.parametrize("spelt", SPELLINGS)
+def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(spelt, make_service, context, monkeypatch):
+    """Two producers share the streams. Some messages are repeated or damaged, and turns fall between."""
+    names = ["a", "b", "stream", "long" * 20]
+
+    def outcome():
+        service, rng, sent = make_service(names), random.Random(2), dict.fromkeys(names, 0)
+        TANK.save(service.folder / "plant.json")
+        with closing(Server(service.load())) as server:
+            engine, heard, deliveries = server._engine, [], 0
+            raws = [Raw(context, server.address) for _ in range(2)]
+            for burst in range(12):
+                raw = raws[burst % 5 == 4]
+                for name in rng.choices(names, [1, 1, 1, 9], k=rng.choice([3, 50, 300])):
+                    k = sent[name] = sent[name] + (rng.random() < 0.98)
+                    row = [rng.choice([None, 3, *[rng.gauss(3, 0.1)] * 20]) for _ in range(6)]
+                    message = {"v": 1, "stream": name, "session": "s", "seq": k, "id": burst}
+                    message |= {"after": k - 1 + (rng.random() < 0.01)} if burst % 3 else {}
+                    body = bytearray(msgpack.packb(message | spelt([*row, k * TANK.dt])))
+                    if rng.random() < 0.02:
+                        body[rng.randrange(len(body))] = rng.randrange(256)
+                    raw.send(bytes(body))
+                raw.send({"type": "describe", "stream": "a"})
+                while not heard or heard[-1].get("type") != "describe":
+                    server._producers.read(math.inf)
+                    heard += [raw.reply()] if raw.socket.poll(1) else []
+                deliveries += sum(len(served.backlog) for served in engine.streams.values())
+                durable = {}
+                while engine.busy:
+                    engine.commit(group := engine.work())
+                    for (_, *whose), seq in group.receipts.get(server._producers, []):
+                        durable[tuple(whose)] = max(seq, durable.get(tuple(whose), 0))
+                heard[-1] = durable
+            states = [(s.stream.counters, s.stream.monitor.to_bytes()) for s in engine.streams.values()]
+            return deliveries, (heard, states)
+
+    few, gathered = outcome()
+    monkeypatch.setattr(Lane, "open", lambda *_: None)
+    many, alone = outcome()
+    assert gathered == alone and 2 * few < many
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from streamslds.service.access import Authenticator, Forbidden, Rights, everythi
 from streamslds.service.complaints import Complaints
 from streamslds.service.requests import Requests
 from streamslds.service.sources.frames import skip_rest
-from streamslds.service.streams.backlog import Delivery, Series
+from streamslds.service.sources.lanes import Lanes
+from streamslds.service.streams.backlog import Delivery
 from streamslds.service.streams.engine import Engine
 from streamslds.service.streams.served import ServedStream
 from streamslds.service.wire import Message
@@ -21,6 +22,8 @@ from streamslds.support.text import quoted
 
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)  # the enums are slow
 _LONG = 200  # bytes, under which no message has many samples
+_AT_ONCE, _LONGEST_SINGLE = 64, 4096  # messages that go to the lanes together, and the bytes of each
+_Y, (_JSON,) = msgpack.packb("y"), wire.JSON
 _ANYONE, _NOBODY = everything("client"), Rights("no longer listed")
 
 # Who sent a request: the frames that came before its body, whether that was JSON, and what its key may do.
@@ -44,39 +47,20 @@ class Producers:
         self._pack = msgpack.Packer().pack
         self._skipping = False
         batches.prepare()
+        self.renew()
+
+    def renew(self) -> None:
+        """Follow a change of the engine's streams."""
+        for served in self._engine.streams.values():
+            served.close_lane()
+        self._lanes = Lanes(self._engine, self)
 
     def read(self, deadline: float) -> None:
         """Take messages until none is waiting, or until this time on the monotonic clock."""
-        receive, streams = self.socket.recv, self._engine.streams
-        only = next(iter(streams)) if len(streams) == 1 else None
         if self._skipping:
             self._skipping = not skip_rest(self.socket, deadline)
-        while not self._skipping and monotonic() < deadline:
-            try:
-                sender, rights = self._admitted() if self._authenticator else (receive(_NOBLOCK), _ANYONE)
-            except zmq.Again:
-                return
-            route: tuple[bytes, ...] = (sender,)
-            frame = receive(0, False)
-            while frame.more and len(route) < wire.MAX_FRAMES:
-                route, frame = (*route, frame.bytes), receive(0, False)
-            if frame.more:
-                self._skipping = True
-                self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
-                return
-            body = frame.bytes
-            peer = route, body[:1] == wire.JSON, rights
-            try:
-                batch = len(body) > _LONG and samples.batch_request(body, self._stream_named)
-                found = batch or wire.request(body)
-            except ValueError as error:
-                self._refuse(peer, {}, None, error)
-                continue
-            served = streams.get(name) if type(name := found.get("stream") or only) is str else None
-            if not (served and served.series):
-                self._handle(peer, found)
-            elif not served.series.add(peer, found):
-                self._handle(peer, wire.request(body))
+        while not self._skipping and monotonic() < deadline and self._read_some():
+            pass
 
     def durable(self, receipts: list[Any]) -> None:
         acks: dict[Peer, list[Any]] = {}
@@ -95,6 +79,46 @@ class Producers:
         for peer in {peer for peer, _, _ in _last_numbers(receipts)}:
             self._reply(peer, wire.error({}, "unavailable", reason))
 
+    def _read_some(self) -> bool:
+        """Take some single samples at once, and then any other message. Tell whether more may be waiting."""
+        receive, more, other = self.socket.recv, True, None
+        peers: list[Peer] = []
+        pieces: list[bytes] = []
+        for _ in range(_AT_ONCE):
+            try:
+                sender, rights = self._admitted() if self._authenticator else (receive(_NOBLOCK), _ANYONE)
+            except zmq.Again:
+                more = False
+                break
+            route: tuple[bytes, ...] = (sender,)
+            frame = receive(0, False)
+            while (unfinished := frame.more) and len(route) < wire.MAX_FRAMES:
+                route, frame = (*route, frame.bytes), receive(0, False)
+            if unfinished:
+                self._skipping = True
+                self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
+                break
+            body = frame.bytes
+            if len(body) > _LONGEST_SINGLE or _Y not in body or body[0] == _JSON:
+                other = (route, body[:1] == wire.JSON, rights), body
+                break
+            peers.append(peer := (route, False, rights))
+            pieces += sender if rights is _ANYONE and len(route) == 1 else _origin(peer), body
+        for k in self._lanes.take(pieces) if pieces else ():
+            self._take(peers[k], pieces[2 * k + 1])
+        if other:
+            self._take(*other)
+        return more
+
+    def _take(self, peer: Peer, body: bytes) -> None:
+        try:
+            batch = len(body) > _LONG and samples.batch_request(body, self._stream_named)
+            found = batch or wire.request(body)
+        except ValueError as error:
+            self._refuse(peer, {}, None, error)
+        else:
+            self._handle(peer, found)
+
     def _stream_named(self, name: Any) -> Stream:
         return self._engine.stream(name).stream
 
@@ -106,7 +130,7 @@ class Producers:
 
     def _handle(self, peer: Peer, found: Message) -> None:
         """Put a message's samples in their stream's backlog, answer any other request, or say why not."""
-        (_, _, rights), served = peer, None
+        (_, as_json, rights), served = peer, None
         try:
             if found.get("v") != wire.VERSION:
                 raise wire.wrong_version(found.get("v"))
@@ -121,13 +145,12 @@ class Producers:
             session, seq = found.get("session"), found.get("seq")
             if session is None or seq is None:
                 raise ValueError("to be acknowledged, samples need a session and a seq")
-            served.seal()
+            served.close_lane()
             if self._is_in_order(peer, found, served, last := seq + size - 1):
-                delivery = Delivery(entries, size, self, ((peer, found.get("stream"), session), last))
-                whole = "y" in found and len(entries[0]) == 4 and not served.shed
-                series = Series(delivery, peer, found, served.config.model) if whole else None
-                self._engine.offer(served, delivery)
-                served.series = series
+                whose = peer, found.get("stream"), session
+                self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
+                if "y" in found and len(entries[0]) == 4 and not (served.shed or as_json):
+                    self._lanes.of[served.name].open(_origin(peer), found, whose)
         except ValueError as error:
             self._refuse(peer, found, served, error)
 
@@ -169,6 +192,12 @@ class Producers:
         for frame in route:
             self.socket.send(frame, _MORE)
         self.socket.send(wire.to_json(message).encode() if as_json else self._pack(message))
+
+
+def _origin(peer: Peer) -> bytes:
+    """Bytes that tell a peer from all others. Another key may take up the route of one that has left."""
+    route, _, rights = peer
+    return route[0] if rights is _ANYONE and len(route) == 1 else msgpack.packb((route, id(rights)))
 
 
 def _last_numbers(receipts: list[Any]) -> dict[tuple[Peer, str | None, str], int]:

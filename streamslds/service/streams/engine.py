@@ -265,6 +265,7 @@ class Engine:
 
     def _fail(self, served: ServedStream, reason: str, group: Group) -> None:
         """Refuse all of a stream's samples that are not durable, and take it back to the last commit."""
+        served.close_lane()
         waiting = [item for item in served.backlog if isinstance(item, Delivery)]
         served.backlog = deque(item for item in served.backlog if isinstance(item, Action))
         served.queued.clear()

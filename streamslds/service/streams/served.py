@@ -14,7 +14,7 @@ from streamslds.kernel.estimates import Estimates
 from streamslds.model import Model
 from streamslds.service.config import StreamConfig
 from streamslds.service.streams.annunciator import STALE, Standing, event_of
-from streamslds.service.streams.backlog import Delivery, Series
+from streamslds.service.streams.backlog import Delivery, Lane
 from streamslds.service.streams.estimates import EstimatePacker
 from streamslds.service.streams.trend import AROUND, Trend
 from streamslds.service.wire import MAX_SAMPLES, Message
@@ -65,7 +65,8 @@ class ServedStream:
         self.pending: Pending | None = None
         self.source: Source | None = None
         self.backlog: deque[Delivery | Action] = deque()
-        self.series: Series | None = None  # the newest of the backlog, while it may grow
+        self.lane: Lane | None = None  # while it is open
+        self.growing: Lane | None = None  # the same, while it has the samples of the newest delivery
         self.queued: dict[str, int] = {}  # by session, the last number that has joined the backlog
         self.shed: dict[str, int] = {}  # by session, the first number for which there was no room
         self.backlog_bytes, self._row_bytes = 0, 8 * (1 + config.model.p + len(config.model.commands))
@@ -100,9 +101,16 @@ class ServedStream:
 
     def seal(self) -> None:
         """Let the newest delivery grow no more. Do so before looking at the backlog, or adding to it."""
-        if self.series:
-            (session, last), self.series = self.series.finish(), None
-            self.queued[session] = max(last, self.queued[session])
+        if self.growing:
+            (session, last), self.growing = self.growing.finish(), None
+            self.queued[session] = max(last, self.queued.get(session, last))
+
+    def close_lane(self) -> None:
+        """Have its next message checked in full."""
+        self.seal()
+        if self.lane:
+            self.lane.close()
+            self.lane = None
 
     def take_turn(self, output: Output) -> None:
         """Run the monitor over the head of the backlog, up to an operator's action."""

@@ -1,0 +1,202 @@
+"""Reading many messages of one sample each in a single compiled call.
+
+Once a producer's whole sample has been taken the usual way, its stream's lane holds the pattern of that
+message. Those that follow differ in nothing but their numbers, so they need no unpacking, no routing and no
+objects of their own, which would be half of a busy fleet's cost. Their samples gather in the lane until the
+stream has its turn. Any other message is left to the usual way, which takes it or says what is wrong.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from streamslds.feed.entries import BLOCK, PLAIN_TIME
+from streamslds.kernel.bundle import Bundle
+from streamslds.kernel.jit import Int, compiled, direct
+from streamslds.service import patterns
+from streamslds.service.patterns import BYTES, Bytes, match
+from streamslds.service.streams.backlog import Delivery, Sender
+from streamslds.service.streams.engine import Engine
+from streamslds.service.streams.served import ServedStream
+from streamslds.service.wire import Message
+from streamslds.support.arrays import LARGEST, Array
+
+Whole = NDArray[np.int64]
+
+_ROOM = 1000  # for a lane's pattern, and for its numbers
+_COUNTED = ("seq", "after", "id")  # their columns follow that of the time
+# The columns of `_Table.state`: the samples in the lane, and the last number taken, which is -1 if it is
+# closed. Then the sizes of the sender's origin, of the pattern and of a sample; whether a sample has a time,
+# whether a message names the one before, and whether nil would leave only a part of a sample.
+_COUNT, _LAST, _ORIGIN, _LENGTH, _WIDTH, _TIMED, _CHAINED, _STRICT = range(8)
+_STREAM = tuple(msgpack.packb("stream"))
+_STR8 = 0xD9
+
+
+class _Table(Bundle):
+    """A row for each stream, in the order of the `keys` of their names."""
+
+    keys: Whole
+    state: Whole
+    patterns: NDArray[np.int32]
+    numbers: Array  # the samples from the start, and their times backwards from the end
+    woken: Whole  # how many lanes the last call found empty and filled, and then which
+    scratch: Array
+
+
+def _allocate(keys: list[int]) -> _Table:
+    count = len(keys)
+    return _Table(
+        np.array(keys, np.int64),
+        np.full((count, _STRICT + 1), -1, np.int64),
+        np.empty((count, _ROOM), np.int32),
+        np.empty((count, _ROOM)),
+        np.zeros(1 + count, np.int64),
+        np.empty(_ROOM + 1 + len(_COUNTED)),
+    )
+
+
+_TABLE = numba.typeof(_allocate([0]))
+
+
+def prepare() -> None:
+    """Load the compiled code."""
+    direct(_gather)
+
+
+class Lane:
+    """One stream's row of the table."""
+
+    __slots__ = ("_delivery", "_form", "_numbers", "_pattern", "_receipt", "_served", "_state")
+
+    def __init__(self, served: ServedStream, table: _Table, row: int) -> None:
+        self._served, self._pattern = served, table.patterns[row]
+        self._state, self._numbers = table.state[row].data, table.numbers[row].data
+        self._form: Any = None
+
+    def open(self, origin: bytes, found: Message, receipt: Any) -> None:
+        """Expect what follows a whole sample that has just joined the backlog."""
+        spelling, state = patterns.spelling(found), self._state
+        if (form := (origin, spelling, receipt, found.get("type"))) != self._form:
+            model, self._form = self._served.config.model, None
+            width, numbers = (
+                model.p + len(model.commands),
+                patterns.stand_ins(spelling, model.sensors, model.commands),
+            )
+            if numbers is None or 2 * width > _ROOM:
+                return
+            counted = {
+                name: patterns.stand_in(width + k) for k, name in enumerate(_COUNTED, 1) if name in found
+            }
+            pattern = [*origin, *patterns.pattern(found | numbers | counted)]
+            if len(pattern) > _ROOM:
+                return
+            self._pattern[: len(pattern)], self._form, self._receipt = pattern, form, receipt
+            state[_ORIGIN], state[_LENGTH], state[_WIDTH] = len(origin), len(pattern), width
+            state[_TIMED], state[_CHAINED] = "time" in numbers, "after" in found
+            state[_STRICT] = "commands" in numbers and type(found["y"]) is dict
+        state[_COUNT], state[_LAST] = 0, found["seq"]
+        self._served.lane = self
+
+    def wake(self, engine: Engine, sender: Sender) -> None:
+        """Give its first samples a place in the backlog."""
+        self._delivery = Delivery([], 0, sender, weight=8 * _ROOM)
+        engine.offer(self._served, self._delivery)
+        self._served.growing = self
+
+    def finish(self) -> tuple[str, int]:
+        """Move the samples to their place in the backlog. Return their session and last number."""
+        state, numbers, delivery, session = self._state, self._numbers, self._delivery, self._receipt[-1]
+        count, last, state[_COUNT] = state[_COUNT], state[_LAST], 0
+        times = numbers[: -1 - count : -1].tobytes() if state[_TIMED] else None
+        delivery.entries = [
+            (numbers[: count * state[_WIDTH]].tobytes(), last + 1 - count, times, session, BLOCK)
+        ]
+        delivery.size, delivery.receipt = count, (self._receipt, last)
+        return session, last
+
+    def close(self) -> None:
+        self._state[_LAST] = -1
+
+
+class Lanes:
+    """The lanes of an engine's streams as they now are. `sender` hears what becomes of their samples."""
+
+    def __init__(self, engine: Engine, sender: Sender) -> None:
+        self._engine, self._sender, self._gather, key = engine, sender, direct(_gather), direct(_key)
+        keys = {
+            name: key(np.frombuffer(msgpack.packb({"stream": name}), np.uint8)) for name in engine.streams
+        }
+        names = sorted(keys, key=keys.__getitem__)
+        self._table = _allocate([keys[name] for name in names])
+        self._lanes = [Lane(engine.streams[name], self._table, row) for row, name in enumerate(names)]
+        self.of = dict(zip(names, self._lanes, strict=True))
+
+    def take(self, pieces: list[bytes]) -> Iterator[int]:
+        """Take messages in order, and yield the place of each that must be dealt with before the next.
+
+        `pieces` has, for each, its origin, which tells its sender from all others, and then its body.
+        """
+        data, woken = np.frombuffer(b"".join(pieces), np.uint8), self._table.woken
+        edges, k = np.array([0, *map(len, pieces)]).cumsum(), -1
+        while k + 1 < len(pieces) // 2:
+            k = self._gather(self._table, data, edges, k + 1)
+            for row in woken[1 : 1 + woken[0]].tolist():
+                self._lanes[row].wake(self._engine, self._sender)
+            if k < len(pieces) // 2:
+                yield k
+
+
+@compiled(BYTES, shared=True)
+def _key(body: Bytes) -> int:
+    """Return a hash of the text that follows the word "stream". A wrong one only finds the wrong pattern."""
+    matched, at, key = 0, 0, 0
+    while matched < len(_STREAM) and at < len(body) - 2:
+        matched = matched + 1 if body[at] == _STREAM[matched] else int(body[at] == _STREAM[0])
+        at += 1
+    if matched == len(_STREAM):
+        size = 1 + int(body[at + 1]) if body[at] == _STR8 else int(body[at]) & 31
+        for i in range(at, min(at + 1 + size, len(body))):
+            key = (key * 257 + int(body[i])) % (2**53 - 111)
+    return key
+
+
+@compiled(_TABLE, Int, BYTES, inner=True)
+def _join(table: _Table, lane: int, message: Bytes) -> bool:
+    """Add a message's sample to an open lane, if it is simply the next and there is room."""
+    state, found, numbers = table.state[lane], table.scratch, table.numbers[lane]
+    count, last, width = state[_COUNT], state[_LAST], state[_WIDTH]
+    pattern = table.patterns[lane, : state[_LENGTH]]
+    if (count + 1) * (width + 1) > _ROOM or match(message, 0, pattern, found, width) != len(message):
+        return False
+    fine = found[width + 1] - 1 == last and (found[width + 2] == last or not state[_CHAINED])
+    fine &= abs(found[width]) < PLAIN_TIME or not state[_TIMED]
+    for i in range(width):
+        fine &= abs(found[i]) <= LARGEST or (found[i] != found[i] and not state[_STRICT])
+        numbers[count * width + i] = found[i]
+    if fine:
+        numbers[_ROOM - 1 - count], state[_COUNT], state[_LAST] = found[width], count + 1, last + 1
+    return fine
+
+
+@compiled(_TABLE, BYTES, Int[::1], Int)
+def _gather(table: _Table, data: Bytes, edges: Whole, first: int) -> int:
+    """Put messages in their lanes, from the `first` on. Return the place of one that does not fit, if any."""
+    table.woken[0] = 0
+    for k in range(first, len(edges) // 2):
+        start, middle, stop = edges[2 * k], edges[2 * k + 1], edges[2 * k + 2]
+        key, lane, last = _key(data[middle:stop]), 0, len(table.keys) - 1
+        while lane < last:
+            half = (lane + last) // 2
+            lane, last = (half + 1, last) if table.keys[half] < key else (lane, half)
+        state = table.state[lane]
+        if state[_LAST] < 0 or state[_ORIGIN] != middle - start or not _join(table, lane, data[start:stop]):
+            return k
+        if state[_COUNT] == 1:
+            table.woken[0] += 1
+            table.woken[table.woken[0]] = lane
+    return len(edges) // 2
