@@ -47,7 +47,7 @@ class Machine:
         self.ring = sliding.allocate(n, m, p, lag)
         self.panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
         self.status, self.board = self.shared.status[0], self.panel.board[0]
-        self.accepted_noise = np.zeros(m)
+        self.accepted_noise, self.score = np.zeros(m), self.shared.status["score"]
         systems, U, self.board["lost_after"] = _constants(model)
         self._use(systems)
         self.begin(first, model.x0, U)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from itertools import accumulate, pairwise
-from operator import itemgetter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from streamslds.alarms import version_1
 from streamslds.alarms.companion import Companion
 from streamslds.alarms.events import Events
 from streamslds.alarms.machine import Machine
+from streamslds.alarms.table import MonitorTable, columns_of
 from streamslds.estimators.results import Event, MonitorBlock, MonitorStep, NewMonitorStep
 from streamslds.estimators.samples import Samples, Transition
 from streamslds.estimators.streaming import StreamingEstimator
 from streamslds.formats import checkpoint
 from streamslds.kernel import sliding
-from streamslds.kernel.estimates import Estimate, NewEstimate, NewEstimates
+from streamslds.kernel.estimates import Estimate, NewEstimate
 from streamslds.kernel.window import System
 from streamslds.methods import SBL, Method
 from streamslds.model import Model
@@ -72,14 +72,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
         self._active: tuple[str, ...]
         self._rate, self._prune, self._adapt = checked_rate(false_alarm_rate), bool(prune), bool(adapt)
         super().__init__(model, window, method)
-        # The columns of what the compiled loop gives for a sample.
-        n, m = model.n, model.m
-        *edges, self._width = accumulate((*(n, m, n, m, m) * 2, model.p, m, 2), initial=0)
-        cuts = [slice(*pair) for pair in pairwise(edges)]
-        self._newest, self._oldest = itemgetter(*cuts[:4]), itemgetter(*cuts[5:9])
-        self._chance, self._final_chance, self._cleaned = cuts[4], cuts[9], cuts[10]
-        self._columns = itemgetter(*((..., cut) for cut in (*cuts[:5], *cuts[10:], -2)))
-        self._final_columns = itemgetter(*((..., cut) for cut in (*cuts[5:10], -1)))
+        self._columns = columns_of(model.n, model.m, model.p)
         self._time = np.empty(1)
 
     @property
@@ -105,7 +98,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
     @property
     def score(self) -> float:
         """The last step's score, or 0 before the first."""
-        return float(self._machine.status["score"])
+        return self._machine.score.item()
 
     @property
     def active(self) -> tuple[str, ...]:
@@ -121,6 +114,13 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
     def drift(self) -> dict[str, float]:
         """By sensor, what has been absorbed as slow change or accepted since the fit, in its units."""
         return dict(zip(self.model.sensors, self._machine.shared.offsets.tolist(), strict=False))
+
+    def update_table(self, rows: Array, times: Array | None = None) -> MonitorTable:
+        """Do as `update_block` at less cost a call, given rows of the readings and then the commands."""
+        raw = np.ascontiguousarray(rows, np.float64)
+        if raw.shape[1:] != self._intake.raw.shape:
+            raise ValueError(f"rows must have {len(self._intake.raw)} columns, not the shape {raw.shape}")
+        return self._take_table(raw, times)
 
     def accept(self, name: str | None = None) -> tuple[Event, ...]:
         """Take what is in alarm on this input or sensor as the new normal; with no `name`, every open alarm.
@@ -143,14 +143,14 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
 
     def flush(self) -> list[Estimate]:
         """Return the estimates that are not yet final, in order. No later step gives them again."""
-        machine, first = self._machine, self._delivered
-        out = np.empty((self._index - first, self._chance.stop))
+        machine, first, columns = self._machine, self._delivered, self._columns
+        out = np.empty((self._index - first, columns.chance.stop))
         sliding.read_last(out, machine.ring, machine.systems, self._index)
         self._delivered = self._index
         if self._companion is not None:
             self._companion.complete(out)
         return [
-            NewEstimate(index, self._events.time_of(index), self._newest(row), row[self._chance])
+            NewEstimate(index, self._events.time_of(index), columns.newest(row), row[columns.chance])
             for index, row in enumerate(out, first)
         ]
 
@@ -175,7 +175,8 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
         time: float | None,
         skipped: tuple[MonitorStep, ...],
     ) -> MonitorStep:
-        intake, out, final = self._intake, np.empty(self._width), None
+        intake, columns = self._intake, self._columns
+        out, final = np.empty(columns.width), None
         events: tuple[Event, ...] = ()
         self._time[0] = math.nan if time is None else time
         if system is not None:
@@ -188,22 +189,25 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
         if self._index - self._lag >= self._delivered:
             then = out.item(-1)
             final = NewEstimate(
-                self._delivered, then if then == then else None, self._oldest(out), out[self._final_chance]
+                self._delivered,
+                then if then == then else None,
+                columns.oldest(out),
+                out[columns.final_chance],
             )
             self._delivered += 1
         if skipped:
             events = (*(event for step in skipped for event in step.events), *events)
         now, cleaned = (
-            NewEstimate(self._index - 1, time, self._newest(out), out[self._chance]),
-            out[self._cleaned],
+            NewEstimate(self._index - 1, time, columns.newest(out), out[columns.chance]),
+            out[columns.cleaned],
         )
         if intake.converts:
             intake.as_read(cleaned)
         return NewMonitorStep(now, final, skipped, out.item(-2), self._active, events, cleaned)
 
-    def _block(self, samples: Samples) -> MonitorBlock:
+    def _block(self, samples: Samples) -> MonitorTable:
         first, readings, values, known, times, rows, _ = samples
-        out, done = np.empty((len(times), self._width)), 0
+        out, done = np.empty((len(times), self._columns.width)), 0
         events: list[Event] = []
         while done < len(out):
             part = slice(done, done + 1 if self._follows else len(out))
@@ -217,21 +221,25 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
         if events or len(self._active) > 1:
             self._active = self.active
         delivered = self._delivered
-        final = out[delivered + self._lag - 1 - first :]
-        self._delivered += len(final)
-        *newest, cleaned, evidence, score = self._columns(out)
-        *oldest, final_times = self._final_columns(final)
+        final_row = delivered + self._lag - 1 - first
+        self._delivered += max(len(out) - final_row, 0)
         if self._intake.converts:
-            self._intake.as_read(cleaned, samples)
-        return MonitorBlock(
-            NewEstimates(np.arange(first, self._index), times, newest),
-            NewEstimates(np.arange(delivered, self._delivered), final_times, oldest),
-            rows,
-            score,
-            evidence > 0.0,
-            tuple(events),
-            cleaned,
-            evidence,
+            self._intake.as_read(out[:, self._columns.cleaned], samples)
+        alarmed = bool(events or self._active)
+        return MonitorTable(
+            self._columns, out, times, rows, tuple(events), first, final_row, delivered, alarmed
+        )
+
+    def _as_block(self, table: MonitorTable) -> MonitorBlock:
+        return table.block()
+
+    def _joined(self, parts: list[MonitorTable]) -> MonitorTable:
+        return replace(
+            parts[0],
+            out=np.concatenate([part.out for part in parts]),
+            times=np.concatenate([part.times for part in parts]),
+            events=tuple(event for part in parts for event in part.events),
+            alarmed=any(part.alarmed for part in parts),
         )
 
     def _accompany(self, row: Array) -> None:

@@ -7,7 +7,7 @@ the whole run. A missing sample is counted only when no clock within `JITTER` an
 """
 
 import math
-from collections import deque
+from array import array
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ DRIFT = 1e-3  # the fraction by which a clock may run fast or slow
 _RECENT = 32  # stamps that give the phase
 _SLACK = 0.01  # periods, for stamps that were rounded
 _SURELY_ONE = 2 - 2 * JITTER - _SLACK  # a shorter step cannot span two periods
+_ONES = array("q", [1] * _RECENT)
 
 
 class Clock:
@@ -40,8 +41,8 @@ class Clock:
         self.dt, self.continuous = dt, continuous
         self.one = _SURELY_ONE * dt if dt else math.inf  # a shorter step is one period, with no need to ask
         self.time: float | None = None
-        self._times: deque[float] = deque(maxlen=_RECENT)
-        self._steps: deque[int] = deque(maxlen=_RECENT)  # the periods up to each of those times
+        # The latest times, of which `_RECENT` count, and the periods up to each.
+        self._times, self._steps = array("d"), array("q")
         self._first, self._ticks = 0.0, 0  # the run's first time, and the periods since
 
     def periods(self, time: float) -> int:
@@ -70,6 +71,8 @@ class Clock:
         self.time = time
         self._times.append(time)
         self._steps.append(periods)
+        if len(self._steps) > 2 * _RECENT:
+            del self._times[:-_RECENT], self._steps[:-_RECENT]
 
     def take(self, time: float) -> int:
         """Move on to a later stamp, and return its `periods`."""
@@ -93,36 +96,35 @@ class Clock:
         if len(times):
             if self.time is None:
                 self._first, self._ticks = float(times[0]), -1
-            recent = times[-_RECENT:].tolist()
             self._ticks += len(times)
-            self._times.extend(recent)
-            self._steps.extend([1] * len(recent))
-            self.time = recent[-1]
+            self._times.frombytes(times[-_RECENT:].astype(np.float64, copy=False).tobytes())
+            self._steps += _ONES[: len(times)]
+            del self._times[:-_RECENT], self._steps[:-_RECENT]
+            self.time = self._times[-1]
 
     def copy(self) -> "Clock":
         """Return a clock that goes on from here by itself."""
-        other = Clock(self.dt, continuous=self.continuous)
+        other = Clock.__new__(Clock)
+        other.dt, other.continuous, other.one = self.dt, self.continuous, self.one
         other.time, other._first, other._ticks = self.time, self._first, self._ticks
-        other._times, other._steps = self._times.copy(), self._steps.copy()
+        other._times, other._steps = self._times[:], self._steps[:]
         return other
 
     def reset(self) -> None:
         """Forget every stamp."""
         self.time, self._first, self._ticks = None, 0.0, 0
-        self._times.clear()
-        self._steps.clear()
+        del self._times[:], self._steps[:]
 
     def state(self) -> Array:
         """Return the first time and the periods since, then the recent times and the periods up to each."""
-        return np.array([self._first, self._ticks, *self._times, *self._steps], dtype=np.float64)
+        recent = self._times[-_RECENT:], self._steps[-_RECENT:]
+        return np.concatenate(((self._first, float(self._ticks)), *recent), dtype=np.float64)
 
     def restore(self, state: Array) -> None:
         """Take back a `state`."""
-        self.reset()
         times, steps = state[2:].reshape(2, -1).tolist()
         self._first, self._ticks = float(state[0]), int(state[1])
-        self._times.extend(times)
-        self._steps.extend(map(int, steps))
+        self._times, self._steps = array("d", times), array("q", [*map(int, steps)])
         self.time = times[-1] if times else None
 
     def _rate(self, dt: float) -> float:
@@ -139,7 +141,7 @@ class Clock:
         """
         assert self.time is not None
         last, age, early, late = self.time, 0, 0.0, 0.0
-        for time, periods in zip(reversed(self._times), reversed(self._steps), strict=True):
+        for time, periods in zip(self._times[: -_RECENT - 1 : -1], self._steps[::-1], strict=False):
             offset, doubt = age - (last - time) / dt, DRIFT * age
             if offset + doubt < early:
                 early = offset + doubt

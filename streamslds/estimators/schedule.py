@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamslds.estimators.clock import Clock
 from streamslds.estimators.forms import rows_of
-from streamslds.kernel.jit import Real, Vector, compiled
+from streamslds.kernel.jit import Real, Vector, compiled, direct
 from streamslds.support.arrays import LARGEST, Array, shaped
 
 MAX_GAP = 10_000
@@ -58,7 +58,7 @@ def schedule(clock: Clock, times: Any, count: int) -> Schedule:
         return Schedule(counted, gaps, clock)
     stamps = _all_seconds(times)
     if stamps is not None and stamps.shape == (count,):
-        longest = _longest_step(stamps, last)
+        longest = direct(_longest_step)(stamps, last)
         if longest < clock.one:
             clock.tick_many(stamps)
             return Schedule(stamps, gaps, clock)

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -128,29 +128,9 @@ class StreamingEstimator(ABC, Generic[S, B]):
         The result has a row for each sample, the missing ones of a gap included; the gaps of one block may
         have a million of those. If any row is refused, none is taken.
         """
-        intake, last = self._intake, self._clock.time
-        raw = intake.forms.table(Y, commands)
-        plan = schedule(self._clock, intake.forms.times_in(Y) if times is None else times, len(raw))
-        stamps, rows = with_gaps(plan, last)
-        if len(stamps) > len(raw) or self._continuous:
-            intake.check(raw)
-        if len(stamps) > len(raw):
-            given, raw = raw, np.full((len(stamps), raw.shape[1]), math.nan)
-            raw[rows] = given
-        if self._continuous and self._dt and len(raw):
-            before = np.append(math.nan if last is None else last, stamps[:-1])
-            if len(odd := np.flatnonzero(is_irregular(stamps, before, self._dt))):
-                parts = []
-                for start, stop in pairwise(sorted({0, *odd.tolist(), len(raw)})):
-                    self._lead_in(float(stamps[start]), float(before[start]))
-                    parts.append(
-                        self._take_block(raw[start:stop], stamps[start:stop], np.arange(stop - start))
-                    )
-                self._clock = plan.clock
-                return replace(_joined(parts), rows=rows)
-        block = self._take_block(raw, stamps, rows)
-        self._clock = plan.clock
-        return block
+        forms = self._intake.forms
+        raw = forms.table(Y, commands)
+        return self._as_block(self._take_table(raw, forms.times_in(Y) if times is None else times))
 
     @abstractmethod
     def flush(self) -> list[Estimate]:
@@ -202,8 +182,14 @@ class StreamingEstimator(ABC, Generic[S, B]):
         """Process the sample numbered `_index - 1`. Its arrays serve again for the next one."""
 
     @abstractmethod
-    def _block(self, samples: Samples) -> B:
-        """Process the samples up to `_index - 1`, of which there may be none."""
+    def _block(self, samples: Samples) -> Any:
+        """Process the samples up to `_index - 1`, of which there may be none, for `_as_block`."""
+
+    def _as_block(self, result: Any) -> B:
+        return result
+
+    def _joined(self, parts: list[Any]) -> Any:
+        return _joined(parts)
 
     @abstractmethod
     def _retime(self, transition: Transition) -> None:
@@ -261,7 +247,32 @@ class StreamingEstimator(ABC, Generic[S, B]):
         ):
             self._retime(self._intake.transition(time - last))
 
-    def _take_block(self, raw: Array, times: Array, rows: Any) -> B:
+    def _take_table(self, raw: Array, times: Any) -> Any:
+        """Process rows as `Forms.table` makes them, and return what `_block` does."""
+        intake, last = self._intake, self._clock.time
+        plan = schedule(self._clock, times, len(raw))
+        stamps, rows = with_gaps(plan, last)
+        if len(stamps) > len(raw) or self._continuous:
+            intake.check(raw)
+        if len(stamps) > len(raw):
+            given, raw = raw, np.full((len(stamps), raw.shape[1]), math.nan)
+            raw[rows] = given
+        if self._continuous and self._dt and len(raw):
+            before = np.append(math.nan if last is None else last, stamps[:-1])
+            if len(odd := np.flatnonzero(is_irregular(stamps, before, self._dt))):
+                parts = []
+                for start, stop in pairwise(sorted({0, *odd.tolist(), len(raw)})):
+                    self._lead_in(float(stamps[start]), float(before[start]))
+                    parts.append(
+                        self._take_block(raw[start:stop], stamps[start:stop], np.arange(stop - start))
+                    )
+                self._clock = plan.clock
+                return replace(self._joined(parts), rows=rows)
+        block = self._take_block(raw, stamps, rows)
+        self._clock = plan.clock
+        return block
+
+    def _take_block(self, raw: Array, times: Array, rows: Any) -> Any:
         readings, values, known = self._intake.convert_block(raw)
         first = self._index
         if self._dt is not None and len(raw) and math.isnan(times[0]):
@@ -301,8 +312,6 @@ def _joined(parts: list[Any]) -> Any:
     if is_dataclass(first) and not isinstance(first, type):
         columns = {each.name: [getattr(part, each.name) for part in parts] for each in fields(first)}
         return replace(first, **{name: _joined(column) for name, column in columns.items()})
-    if isinstance(first, tuple):
-        return tuple(chain.from_iterable(parts))
     # Estimates with no rows may lack the probabilities that others have.
     arrays = [part for part in parts if part is not None and len(part)]
     return np.concatenate(arrays) if arrays else first

@@ -39,5 +39,6 @@ class Sessions:
 
     def move(self, session: str, seq: int, before: int | None = None) -> None:
         """Note a session's last number."""
-        self.numbers.pop(session, None)  # the one longest silent is the first to be forgotten
+        if len(self.numbers) > 1:
+            self.numbers.pop(session, None)  # the one longest silent is the first to be forgotten
         self.numbers[session] = seq, before

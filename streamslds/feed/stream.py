@@ -22,6 +22,7 @@ from streamslds.support.arrays import Array, whole
 
 if TYPE_CHECKING:
     from streamslds.alarms.monitor import Monitor
+    from streamslds.alarms.table import MonitorTable
     from streamslds.model import Model
 
 __all__ = ["Counters", "Progress", "Run", "Stream"]
@@ -51,10 +52,15 @@ class Run(NamedTuple):
 
     values: Array
     rows: NDArray[np.int64]
-    block: MonitorBlock
+    table: "MonitorTable"
     ended: list[Estimate]
     cleared: tuple[Event, ...]
     blank: bool
+
+    @property
+    def block(self) -> MonitorBlock:
+        """The `table` as named arrays."""
+        return self.table.block()
 
 
 class Stream(Feed):
@@ -129,12 +135,10 @@ class Stream(Feed):
 
     def advance_blocks(self, limit: int | None = None) -> list[Run]:
         """Do as `advance` does, and give arrays. The missing samples of gaps count towards the `limit`."""
-        monitor, p, runs = self.monitor, len(self._sensors), []
+        monitor, runs = self.monitor, []
         for values, times, rows, restart, blank in self.take(limit):
             ended, cleared = (monitor.flush(), monitor.reset()) if restart else ([], ())
-            commands = values[:, p:] if self._commands else None
-            block = monitor.update_block(values[:, :p], times=times, commands=commands)
-            runs.append(Run(values, rows, block, ended, cleared, blank))
+            runs.append(Run(values, rows, monitor.update_table(values, times), ended, cleared, blank))
         return runs
 
     def flush(self) -> Progress:

@@ -5,27 +5,21 @@ import numpy as np
 import pytest
 
 from streamslds import Model
-from streamslds.estimators.results import MonitorBlock
-from streamslds.kernel.estimates import Estimates
+from streamslds.alarms.table import FINAL_TIME, MonitorTable, columns_of
 from streamslds.service import wire
 from streamslds.service.streams.estimates import EstimatePacker
 from streamslds.service.streams.trend import RECENT, Trend
 
 
 def made_up(random, model, first, count):
-    """A block with gaps, untimed rows and extreme numbers, in arrays that are not contiguous."""
-
-    def table(width):
-        return (random.normal(size=(width, count)) * 10.0 ** random.integers(-99, 99, count)).T
-
-    time = np.where(random.random(count) < 0.2, np.nan, random.normal(size=count))
-    n, m = model.n, model.m
-    estimates = Estimates(
-        first + np.arange(count), time, table(n), table(m), table(n), abs(table(m)), table(m)
-    )
+    """A table with gaps, untimed rows and extreme numbers, whose first three rows made nothing final."""
+    columns = columns_of(model.n, model.m, model.p)
+    out = random.normal(size=(count, columns.width)) * 10.0 ** random.integers(-99, 99, (count, 1))
+    times, out[:, FINAL_TIME] = np.where(random.random((2, count)) < 0.2, np.nan, random.normal(size=count))
+    active = random.random((count, model.m)) < random.choice([0, 0.3])
+    out[:, columns.evidence] = abs(out[:, columns.evidence]) * active
     rows = np.flatnonzero(random.random(count) < 0.9)
-    active = random.random((count, m)) < random.choice([0, 0.3])
-    return MonitorBlock(estimates, estimates, rows, table(1)[:, 0], active, (), table(model.p), abs(table(m)))
+    return MonitorTable(columns, out, times, rows, (), first, 3, first - 2, active.any())
 
 
 def plant(n, m, p):
@@ -36,14 +30,16 @@ def plant(n, m, p):
 @pytest.mark.parametrize("count", [1, 17, 256, 700])
 def test_publications_hold_the_blocks_numbers_exactly(sizes, count):
     model, frames = plant(*sizes), []
-    block = made_up(np.random.default_rng(count), model, 2**40, count)
-    packer = EstimatePacker("tank é" * 9, model)
-    packer.filtered(block, frames)
-    packer.smoothed(block.smoothed, frames)
+    table = made_up(np.random.default_rng(count), model, 2**40, count)
+    packer, block = EstimatePacker("tank é" * 9, model), table.block()
+    packer.filtered(table, frames)
+    packer.smoothed(table, frames)
+    packer.flushed(ended := [block.filtered[k] for k in range(count)], frames)
     heard = [sample for body in frames[1::2] for sample in wire.by_sample(msgpack.unpackb(body))]
-    wanted = [*(("filtered", k) for k in block.rows), *(("smoothed", k) for k in range(count))]
-    for sample, (kind, k) in zip(heard, wanted, strict=True):
-        row = block.filtered[k]
+    final = [block.smoothed[k] for k in range(count - 3)] + ended
+    wanted = [*(("filtered", block.filtered[k]) for k in block.rows), *(("smoothed", row) for row in final)]
+    for sample, (kind, row) in zip(heard, wanted, strict=True):
+        k = row.index - table.first
         expected = {"type": kind, "stream": "tank é" * 9, "index": row.index, "time": row.time}
         expected |= {
             name: getattr(row, name).tolist() for name in ("x", "u", "x_std", "u_std", "probability")
@@ -63,8 +59,9 @@ def test_a_trend_holds_the_recent_samples_and_those_that_it_is_told_to_keep():
             trend.keep_from = (
                 None if random.random() < 0.5 else max(5, trend.end - int(random.integers(RECENT)))
             )
-        block = made_up(random, model, trend.end, int(random.choice([1, 7, 299, 300, 650])))
-        trend.add(block, block.cleaned[block.rows])
+        table = made_up(random, model, trend.end, int(random.choice([1, 7, 299, 300, 650])))
+        block = table.block()
+        trend.add(table, block.cleaned[block.rows])
         cleaned = np.vstack([cleaned, block.cleaned])
         start = max(5, min(trend.end - RECENT, trend.keep_from or trend.end))
         rows = trend.rows(start)

@@ -4,13 +4,17 @@ from importlib import import_module
 
 from streamslds import Monitor
 from streamslds.service import batches
+from streamslds.service.sources import lanes
 from streamslds.service.streams.estimates import EstimatePacker
+from streamslds.service.streams.trend import Trend
 from tests.service.harness import PLANT, readings
 
 for module in ("service.server", "cli.serve"):
     import_module(f"streamslds.{module}")
 EstimatePacker("", PLANT)
+Trend(PLANT, 0)
 batches.prepare()
+lanes.prepare()
 monitor = Monitor(PLANT)
 monitor.update_block(readings(70), times=range(70))
 Monitor.from_bytes(monitor.to_bytes(), PLANT).flush()

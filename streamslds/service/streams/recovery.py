@@ -46,7 +46,7 @@ def restore(
         stream.offer(entry)
     while stream.ready:
         for run in stream.advance_blocks(MAX_SAMPLES):
-            trend.add(run.block, run.values)
+            trend.add(run.table, run.values)
     served.begin(stream, trend)
 
 

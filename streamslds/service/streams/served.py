@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from streamslds.estimators.results import Event
 from streamslds.feed.stream import Counters, Stream
-from streamslds.kernel.estimates import Estimates
 from streamslds.model import Model
 from streamslds.service.config import StreamConfig
 from streamslds.service.streams.annunciator import STALE, Standing, event_of
@@ -130,23 +129,22 @@ class ServedStream:
     def advance(self, output: Output) -> None:
         """Run the monitor over the samples that are in place."""
         for run in self.stream.advance_blocks():
-            block = run.block
+            table = run.table
             if run.ended:
-                model = self.config.model
-                self._packer.smoothed(Estimates.of(run.ended, model.n, model.m), output.frames)
-            if not run.blank and len(block.rows):
-                self._packer.filtered(block, output.frames)
+                self._packer.flushed(run.ended, output.frames)
+            if not run.blank and len(table.rows):
+                self._packer.filtered(table, output.frames)
                 self.last_sample_at = time.monotonic()
                 if STALE in self.standing.open_alarms:
                     stale = event_of(self.standing.open_alarms[STALE])
-                    first = int(block.filtered.index[block.rows[0]])
+                    first = table.first + int(table.rows[0])
                     self._note(Change(replace(stale, state="cleared", index=first, time=time.time())), output)
-            self._packer.smoothed(block.smoothed, output.frames)
+            self._packer.smoothed(table, output.frames)
             for event in run.cleared:
                 self._note(Change(event, "reset"), output)
-            for event in block.events:
+            for event in table.events:
                 self._note(Change(event), output)
-            self.trend.add(block, run.values)
+            self.trend.add(table, run.values)
 
     def waits_from(self) -> float:
         """When the wait for the rest of its open samples begins, on the monotonic clock."""

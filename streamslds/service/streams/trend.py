@@ -1,10 +1,14 @@
 """A stream's latest readings beside what the monitor made of them."""
 
+import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamslds.estimators.results import MonitorBlock
+from streamslds.alarms.table import MonitorTable
+from streamslds.kernel.jit import Block, Flag, Int, Matrix, Strided, compiled, direct
 from streamslds.model import Model
 from streamslds.model.kinds import BAD_BITS
 from streamslds.service.wire import Message
@@ -51,40 +55,24 @@ class Trend:
     """
 
     def __init__(self, model: Model, end: int, saved: Any = None) -> None:
-        self._model, self._p = model, model.p
+        self._model = model
         self._ring = np.empty((RECENT, 1 + 2 * model.p + model.m))
         self.first = self.end = end  # the indices of the oldest sample and of the next
         self.keep_from: int | None = None
-        self._held = [
-            i
-            for i, name in enumerate(model.sensors, 1)
-            if name in model.kinds and model.kinds[name].on_change
-        ]
+        self.time: float | None = None  # of the last sample
+        self._held, self._write = _held(model), direct(_write)
         if saved is not None:
             self.first = self.end = (rows := Rows(*saved)).first
-            self._append(rows.table)
+            self._fill(rows.table)
 
-    @property
-    def time(self) -> float | None:
-        """The last sample's time."""
-        time = self._ring.item((self.end - 1) % len(self._ring), 0) if self.end > self.first else np.nan
-        return time if time == time else None
-
-    def add(self, block: MonitorBlock, values: Array) -> None:
-        """`values` has a row for each of `block.rows`, and begins with the readings."""
-        count, readings, filtered = len(block.score), values[:, : self._p], block.filtered
-        if len(values) < count:
-            readings = np.full((count, self._p), np.nan)
-            readings[block.rows] = values[:, : self._p]
-        assert filtered.probability is not None
-        new = np.concatenate((filtered.time[:, None], readings, block.cleaned, filtered.probability), axis=1)
-        if self._held:
-            self._hold(new)
+    def add(self, table: MonitorTable, values: Array) -> None:
+        """`values` has a row for each of `table.rows`, and begins with the readings."""
+        out, times, columns, first, end = table.out, table.times, table.columns, self.first, self.end
         if self.keep_from is not None or len(self._ring) > RECENT:
-            self._fit(
-                RECENT if self.keep_from is None else self.end + count - max(self.keep_from, self.first)
-            )
-        self._append(new)
+            self._fit(RECENT if self.keep_from is None else end + len(out) - max(self.keep_from, first))
+        places = columns.cleaned.start, columns.chance.start
+        self._write(self._ring, end, end > first, self._held, out, *places, times, table.rows, values)
+        self._move_on(len(out))
 
     def rows(self, start: int, stop: int | None = None) -> Rows:
         """The samples that it has from one index up to another."""
@@ -99,17 +87,17 @@ class Trend:
     def _table(self, start: int, stop: int) -> Array:
         return self._ring.take(np.arange(start, stop) % len(self._ring), axis=0)
 
-    def _append(self, new: Array) -> None:
-        ring, size = self._ring, len(self._ring)
-        self.end += len(new)
-        if len(new) > size:
-            new = new[-size:]
-        at, count = (self.end - len(new)) % size, len(new)
-        if at + count <= size:
-            ring[at : at + count] = new
-        else:
-            ring[at:], ring[: at + count - size] = new[: size - at], new[size - at :]
-        self.first = max(self.first, self.end - size)
+    def _fill(self, rows: Array) -> None:
+        """Append rows that the ring has room for."""
+        self._ring[np.arange(self.end, self.end + len(rows)) % len(self._ring)] = rows
+        self._move_on(len(rows))
+
+    def _move_on(self, count: int) -> None:
+        if count:
+            self.end = end = self.end + count
+            self.first = max(self.first, end - len(self._ring))
+            time = self._ring.item((end - 1) % len(self._ring), 0)
+            self.time = time if time == time else None
 
     def _fit(self, needed: int) -> None:
         """Make the ring long enough, or short again."""
@@ -118,12 +106,38 @@ class Trend:
             kept = self._table(max(self.first, self.end - size), self.end)
             self._ring = np.empty((size, kept.shape[1]))
             self.first = self.end = self.end - len(kept)
-            self._append(kept)
+            self._fill(kept)
 
-    def _hold(self, new: Array) -> None:
-        """Show an on-change sensor's last reading where it sent none, as the monitor takes it."""
-        before = self._table(max(self.first, self.end - 1), self.end)
-        readings = np.concatenate((before, new))[:, self._held]
-        given = ~np.isnan(readings) | (readings.view(np.uint64) == BAD_BITS)
-        latest = np.maximum.accumulate(given * np.arange(len(readings))[:, None])
-        new[:, self._held] = np.take_along_axis(readings, latest, axis=0)[len(before) :]
+
+@lru_cache(maxsize=64)
+def _held(model: Model) -> NDArray[np.bool_]:
+    return np.array([name in model.kinds and model.kinds[name].on_change for name in model.sensors])
+
+
+@compiled(Matrix, Int, Flag, Flag[::1], Matrix, Int, Int, Strided, Int[:], Block)
+def _write(
+    ring: Array,
+    end: int,
+    follows: bool,
+    held: NDArray[np.bool_],
+    out: Array,
+    cleaned: int,
+    chance: int,
+    times: Array,
+    rows: NDArray[np.int64],
+    values: Array,
+) -> None:
+    """Put a table's samples in the ring. A `held` sensor that sent nothing shows its last reading."""
+    p, given, at = len(held), 0, (end - 1) % len(ring)
+    for k in range(len(out)):
+        before, at = ring[at], at + 1 if at + 1 < len(ring) else 0
+        row, came = ring[at], given < len(rows) and rows[given] == k
+        row[0] = times[k]
+        for i in range(p):
+            reading = values[given, i] if came else math.nan
+            if held[i] and (k or follows) and reading != reading:
+                reading = reading if np.float64(reading).view(np.uint64) == BAD_BITS else before[1 + i]
+            row[1 + i], row[1 + p + i] = reading, out[k, cleaned + i]
+        for j in range(len(row) - 1 - 2 * p):
+            row[1 + 2 * p + j] = out[k, chance + j]
+        given += came
