@@ -11,7 +11,7 @@ from streamslds.support.arrays import Array
 FULL, A_UPPER, A_LOWER, OUT_UPPER = range(4)
 
 _ROWS = 4
-_whole_tile, _half_tile = tile(_ROWS, 3), tile(_ROWS, 2)
+_whole_tile, _half_tile, _tall_tile = tile(_ROWS, 3), tile(_ROWS, 2), tile(_ROWS + 2, 2)
 _thin_tile, _small_tile = tile(2 * _ROWS, 1), tile(_ROWS, 1)
 _long_row, _row, _short_row = tile(1, 8), tile(1, 4), tile(1, 1)
 _squares, _few_squares = tile(1, 4, squares=True), tile(1, 1, squares=True)
@@ -26,8 +26,14 @@ def _tiled_product(out: Array, base: Array, sign: float, a: Array, b: Array, sha
         # A tile needs eight sums to keep the processor busy, so one that is a pack wide is twice as high,
         # and four packs are done as two and two.
         rows = _ROWS if width - j > LANES or height - i <= _ROWS else 2 * _ROWS
+        # One or two odd rows would cost as much as four at the bottom, and a column of packs in a triangle.
+        if i == 0 and height > _ROWS and 0 < height % _ROWS <= 2 and shape != A_UPPER and width > LANES:
+            rows = _ROWS + 2
         first = i if shape == A_UPPER else 0
         last = min(i + rows, len(b)) if shape == A_LOWER else len(b)
+        while rows == _ROWS + 2 and width - j > LANES:
+            _tall_tile(out, base, a, b, i, j, first, last, sign, keep)
+            j += 2 * LANES
         while width - j > 4 * LANES or 2 * LANES < width - j <= 3 * LANES:
             _whole_tile(out, base, a, b, i, j, first, last, sign, keep)
             j += 3 * LANES
@@ -38,7 +44,7 @@ def _tiled_product(out: Array, base: Array, sign: float, a: Array, b: Array, sha
         elif j < width and rows == _ROWS:
             _small_tile(out, base, a, b, i, j, first, last, sign, keep)
         elif j < width:
-            _thin_tile(out, base, a, b, i, j, first, last, sign, keep)
+            _thin_tile(out[: i + rows], base, a, b, i, j, first, last, sign, keep)
         i += rows
 
 
