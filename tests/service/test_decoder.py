@@ -1,9 +1,11 @@
 """Whatever bytes arrive, the decoder gives checked samples or a ValueError."""
 
+import json
 import math
 import random
 import struct
 from contextlib import closing
+from datetime import UTC, datetime
 
 import msgpack
 import pytest
@@ -18,7 +20,7 @@ from streamslds.service.server import Server
 from streamslds.service.sources.inlet import body_entries
 from streamslds.service.sources.lanes import Lane
 from streamslds.stream import Stream
-from tests.service.harness import PLANT, Raw, commit
+from tests.service.harness import PLANT, Raw, commit, until
 
 seeded = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 TANK = quadruple_tank().with_sensor_attacks()
@@ -197,8 +199,24 @@ def test_single_samples_that_wait_together_are_taken_as_they_would_be_alone(
     assert few <= 4 * len(ODD) and many == 20 * len(ODD) - 6
 
 
-@pytest.mark.parametrize("spelt", SPELLINGS)
-def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(spelt, make_service, context, monkeypatch):
+def dated(row):
+    return {"y": row[:4], "commands": row[4:6], "time": datetime.fromtimestamp(row[6], UTC).isoformat()}
+
+
+@pytest.mark.parametrize(
+    ("spelt", "pack"),
+    [
+        *((spelt, msgpack.packb) for spelt in (*SPELLINGS, dated)),
+        (
+            lambda row: SPELLINGS[2](row) | {"y": dict(zip(TANK.sensors, row, strict=False)), "time": row[6]},
+            msgpack.packb,
+        ),
+        (SPELLINGS[0], lambda message: json.dumps(message).encode()),
+    ],
+)
+def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(
+    spelt, pack, make_service, context, monkeypatch
+):
     """Two producers share the streams. Some messages are repeated or damaged, and turns fall between."""
     names = ["a", "b", "stream", "long" * 20]
 
@@ -215,7 +233,7 @@ def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(spelt, make_se
                     row = [rng.choice([None, 3, *[rng.gauss(3, 0.1)] * 20]) for _ in range(6)]
                     message = {"v": 1, "stream": name, "session": "s", "seq": k, "id": burst}
                     message |= {"after": k - 1 + (rng.random() < 0.01)} if burst % 3 else {}
-                    body = bytearray(msgpack.packb(message | spelt([*row, k * TANK.dt])))
+                    body = bytearray(pack(message | spelt([*row, k * TANK.dt])))
                     if rng.random() < 0.02:
                         body[rng.randrange(len(body))] = rng.randrange(256)
                     raw.send(bytes(body))
@@ -237,6 +255,29 @@ def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(spelt, make_se
     monkeypatch.setattr(Lane, "open", lambda *_: None)
     many, alone = outcome()
     assert gathered == alone and 2 * few < many
+
+
+@pytest.mark.parametrize("change", ["failure", "reload"])
+def test_a_run_of_single_samples_is_checked_anew_after_a_change(change, make_service, context, monkeypatch):
+    def answer(*numbers):
+        for k in numbers:
+            raw.send({"session": "s", "seq": k, "y": [0.5] * 8} | ({"after": k - 1} if k else {}))
+        until(lambda: server._step() or raw.socket.poll(0))
+        return raw.reply()
+
+    service = make_service()
+    with closing(Server(service.load())) as server:
+        server._poll_sources()
+        raw = Raw(context, server.address)
+        assert [answer(k)["durable"] for k in range(3)] == [[[None, "s", k]] for k in range(3)]
+        if change == "failure":
+            monkeypatch.setattr(server._engine.streams["a"].stream, "advance_blocks", lambda: 1 / 0)
+            assert answer(3)["code"] == "failed" and answer(4)["code"] == "out_of_order"
+            assert answer(3)["durable"] == [[None, "s", 3]]
+        else:
+            TANK.save(service.folder / "plant.json")
+            server._reload(service.load)
+            assert "y has 8 values" in answer(3)["reason"]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from streamslds.feed.entries import BLOCK, PLAIN_TIME
 from streamslds.kernel.bundle import Bundle
 from streamslds.kernel.jit import Int, compiled, direct
 from streamslds.service import patterns
-from streamslds.service.patterns import BYTES, Bytes, match
+from streamslds.service.patterns import BYTES, Bytes, match, stand_in
 from streamslds.service.streams.backlog import Delivery, Sender
 from streamslds.service.streams.engine import Engine
 from streamslds.service.streams.served import ServedStream
@@ -30,8 +30,8 @@ Whole = NDArray[np.int64]
 _ROOM = 1000  # for a lane's pattern, and for its numbers
 _COUNTED = ("seq", "after", "id")  # their columns follow that of the time
 # The columns of `_Table.state`: the samples in the lane, and the last number taken, which is -1 if it is
-# closed. Then the sizes of the sender's origin, of the pattern and of a sample; whether a sample has a time,
-# whether a message names the one before, and whether nil would leave only a part of a sample.
+# closed. Then the sizes of the sender's origin (-1 if there is no pattern), of the pattern and of a sample;
+# whether a sample has a time, a message names the one before, and nil would leave only a part of a sample.
 _COUNT, _LAST, _ORIGIN, _LENGTH, _WIDTH, _TIMED, _CHAINED, _STRICT = range(8)
 _STREAM = tuple(msgpack.packb("stream"))
 _STR8 = 0xD9
@@ -71,52 +71,79 @@ def prepare() -> None:
 class Lane:
     """One stream's row of the table."""
 
-    __slots__ = ("_delivery", "_form", "_numbers", "_pattern", "_receipt", "_served", "_state")
+    __slots__ = ("_delivery", "_fields", "_head", "_numbers", "_pattern", "_served", "_spelling", "_state")
 
     def __init__(self, served: ServedStream, table: _Table, row: int) -> None:
         self._served, self._pattern = served, table.patterns[row]
         self._state, self._numbers = table.state[row].data, table.numbers[row].data
-        self._form: Any = None
+        self._head: tuple[Any, ...] = ()
+        self._spelling: patterns.Spelling = ()
 
-    def open(self, origin: bytes, found: Message, receipt: Any) -> None:
-        """Expect what follows a whole sample that has just joined the backlog."""
-        spelling, state = patterns.spelling(found), self._state
-        if (form := (origin, spelling, receipt, found.get("type"))) != self._form:
-            model, self._form = self._served.config.model, None
-            width, numbers = (
-                model.p + len(model.commands),
-                patterns.stand_ins(spelling, model.sensors, model.commands),
-            )
-            if numbers is None or 2 * width > _ROOM:
-                return
-            counted = {
-                name: patterns.stand_in(width + k) for k, name in enumerate(_COUNTED, 1) if name in found
-            }
-            pattern = [*origin, *patterns.pattern(found | numbers | counted)]
-            if len(pattern) > _ROOM:
-                return
-            self._pattern[: len(pattern)], self._form, self._receipt = pattern, form, receipt
-            state[_ORIGIN], state[_LENGTH], state[_WIDTH] = len(origin), len(pattern), width
-            state[_TIMED], state[_CHAINED] = "time" in numbers, "after" in found
-            state[_STRICT] = "commands" in numbers and type(found["y"]) is dict
-        state[_COUNT], state[_LAST] = 0, found["seq"]
-        self._served.lane = self
+    def open(self, peer: Any, origin: bytes | None, found: Message) -> None:
+        """Expect what follows a whole sample that has just joined the backlog. JSON has no `origin`."""
+        head, spelling, state = _head(peer, found), patterns.spelling(found), self._state
+        if head != self._head or spelling != self._spelling:
+            self._head, self._spelling, self._fields = head, spelling, tuple(found)
+            model = self._served.config.model
+            width, state[_ORIGIN] = model.p + len(model.commands), -1
+            state[_WIDTH], state[_TIMED] = width, found.get("time") is not None
+            if origin and (numbers := patterns.stand_ins(spelling, model.sensors, model.commands)):
+                counted = {name: stand_in(width + k) for k, name in enumerate(_COUNTED, 1) if name in found}
+                pattern = [*origin, *patterns.pattern(found | numbers | counted)]
+                if len(pattern) <= _ROOM:
+                    self._pattern[: len(pattern)] = pattern
+                    state[_ORIGIN], state[_LENGTH], state[_CHAINED] = (
+                        len(origin),
+                        len(pattern),
+                        "after" in found,
+                    )
+                    state[_STRICT] = "commands" in numbers and type(found["y"]) is dict
+        state[_COUNT], state[_LAST], self._served.lane = 0, found["seq"], self
+
+    def add(self, peer: Any, found: Message) -> bool:
+        """Do as `_join` for a message that no pattern reads, such as one in JSON or with a date as text."""
+        state, get = self._state, found.get
+        count, last, width = state[_COUNT], state[_LAST], state[_WIDTH]
+        seq, after = get("seq"), get("after", last)
+        if last < 0 or not (type(seq) is type(after) is int and seq - 1 == after == last):
+            return False
+        if (
+            (count + 1) * (width + 1) > _ROOM
+            or tuple(found) != self._fields
+            or _head(peer, found) != self._head
+        ):
+            return False
+        try:
+            row, _, time, _ = self._served.stream.check(get("y"), seq, get("time"), get("commands"))
+        except ValueError:  # it is malformed, or only a part of a sample
+            return False
+        if (time is not None) != state[_TIMED]:
+            return False
+        self._numbers[count * width : (count + 1) * width] = memoryview(row).cast("d")
+        self._numbers[_ROOM - 1 - count], state[_COUNT], state[_LAST] = (
+            0.0 if time is None else time,
+            count + 1,
+            seq,
+        )
+        return True
 
     def wake(self, engine: Engine, sender: Sender) -> None:
-        """Give its first samples a place in the backlog."""
+        """Give its samples a place in the backlog, unless they have one."""
+        if self._served.growing:
+            return
         self._delivery = Delivery([], 0, sender, weight=8 * _ROOM)
         engine.offer(self._served, self._delivery)
         self._served.growing = self
 
     def finish(self) -> tuple[str, int]:
         """Move the samples to their place in the backlog. Return their session and last number."""
-        state, numbers, delivery, session = self._state, self._numbers, self._delivery, self._receipt[-1]
+        state, numbers, delivery, session = self._state, self._numbers, self._delivery, self._head[2]
         count, last, state[_COUNT] = state[_COUNT], state[_LAST], 0
         times = numbers[: -1 - count : -1].tobytes() if state[_TIMED] else None
         delivery.entries = [
             (numbers[: count * state[_WIDTH]].tobytes(), last + 1 - count, times, session, BLOCK)
         ]
-        delivery.size, delivery.receipt = count, (self._receipt, last)
+        delivery.size, delivery.receipt = count, (self._head[:3], last)
         return session, last
 
     def close(self) -> None:
@@ -134,7 +161,19 @@ class Lanes:
         names = sorted(keys, key=keys.__getitem__)
         self._table = _allocate([keys[name] for name in names])
         self._lanes = [Lane(engine.streams[name], self._table, row) for row, name in enumerate(names)]
-        self.of = dict(zip(names, self._lanes, strict=True))
+        self._named = dict(zip(names, self._lanes, strict=True))
+
+    def open(self, served: ServedStream, peer: Any, origin: bytes | None, found: Message) -> None:
+        self._named[served.name].open(peer, origin, found)
+
+    def add(self, peer: Any, found: Message) -> bool:
+        """Take an unpacked message if it is simply the next in a lane, and tell whether it was."""
+        name = found.get("stream")
+        lane = self._lanes[0] if name is None else self._named.get(name) if type(name) is str else None
+        if not (lane and lane.add(peer, found)):
+            return False
+        lane.wake(self._engine, self._sender)
+        return True
 
     def take(self, pieces: list[bytes]) -> Iterator[int]:
         """Take messages in order, and yield the place of each that must be dealt with before the next.
@@ -149,6 +188,11 @@ class Lanes:
                 self._lanes[row].wake(self._engine, self._sender)
             if k < len(pieces) // 2:
                 yield k
+
+
+def _head(peer: Any, found: Message) -> tuple[Any, ...]:
+    """What a lane's messages share. The first three say whom to acknowledge."""
+    return peer, found.get("stream"), found.get("session"), found.get("v"), found.get("type")
 
 
 @compiled(BYTES, shared=True)

@@ -117,7 +117,8 @@ class Producers:
         except ValueError as error:
             self._refuse(peer, {}, None, error)
         else:
-            self._handle(peer, found)
+            if batch or not self._lanes.add(peer, found):
+                self._handle(peer, found)
 
     def _stream_named(self, name: Any) -> Stream:
         return self._engine.stream(name).stream
@@ -149,8 +150,8 @@ class Producers:
             if self._is_in_order(peer, found, served, last := seq + size - 1):
                 whose = peer, found.get("stream"), session
                 self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
-                if "y" in found and len(entries[0]) == 4 and not (served.shed or as_json):
-                    self._lanes.of[served.name].open(_origin(peer), found, whose)
+                if "y" in found and len(entries[0]) == 4 and not served.shed:
+                    self._lanes.open(served, peer, None if as_json else _origin(peer), found)
         except ValueError as error:
             self._refuse(peer, found, served, error)
 
