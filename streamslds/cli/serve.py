@@ -85,6 +85,8 @@ def command(source: Path, insecure: bool, reset: tuple[str, ...], **settings: An
     jit.announce_with(logger.info)
     # A group's many short-lived records would otherwise set off collections that walk all of numba.
     gc.set_threshold(200_000)
+    # After it has freed so large a block, glibc keeps its spare memory. It would give back each group's.
+    bytes(2**23)
     with closing(Server(configuration, reset)) as server:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: server.stop())

@@ -65,9 +65,10 @@ class Database:
         return (self.unseal(body) for (body,) in self.rows(query, *values))
 
     def unseal(self, sealed: Any) -> Any:
-        if not isinstance(sealed, bytes) or len(sealed) < 5 or crc32(sealed[4:]).to_bytes(4) != sealed[:4]:
+        body = memoryview(sealed)[4:] if isinstance(sealed, bytes) else b""
+        if not body or crc32(body).to_bytes(4) != sealed[:4]:
             raise self.damaged("a record's checksum is wrong")
-        return msgpack.unpackb(sealed[4:], strict_map_key=False)
+        return msgpack.unpackb(body, strict_map_key=False)
 
     def damaged(self, why: str) -> StoreError:
         return StoreError(
