@@ -16,6 +16,7 @@ from streamslds.estimators.smoother import LOST
 from streamslds.formats import checkpoint
 from streamslds.kernel import sliding
 from streamslds.kernel.jit import direct
+from streamslds.kernel.mould import Mould
 from streamslds.kernel.sliding import Systems
 from streamslds.kernel.window import MAX_BYTES, System, Window
 from streamslds.model import Model
@@ -37,15 +38,17 @@ class Machine:
 
     def __init__(self, model: Model, lag: int, first: int) -> None:
         self.model, self.plant = model, plant_of(model)
-        n, m, p, history = model.n, len(self.plant.inputs), model.p, max(lag, HISTORY)
-        if (size := sliding.size_of(n, m, p, lag)) > MAX_BYTES:
+        m = len(self.plant.inputs)
+        if (size := sliding.size_of(model.n, m, model.p, lag)) > MAX_BYTES:
             raise ValueError(
                 f"{lag} samples of this model need {size / 2**30:.0f} GiB at once, "
                 f"and the limit is {MAX_BYTES >> 30}: use a shorter window"
             )
-        self.pool, self.shared = state.allocate(n, m, p)
-        self.ring = sliding.allocate(n, m, p, lag)
-        self.panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
+        arrays = _mould(model, lag).cast()
+        self.pool: state.Pool = arrays[0]
+        self.shared: state.Shared = arrays[1]
+        self.ring: sliding.Ring = arrays[2]
+        self.panel: Panel = arrays[3]
         self.status, self.board = self.shared.status[0], self.panel.board[0]
         self.accepted_noise, self.score = np.zeros(m), self.shared.status["score"]
         systems, U, self.board["lost_after"] = _constants(model)
@@ -205,6 +208,14 @@ class Machine:
         self._use(replace(self.systems, noise=noise))
         if self.status["first"] <= self.status["now"]:
             self._filter_again(self.oldest())
+
+
+@lru_cache(maxsize=64)
+def _mould(model: Model, lag: int) -> Mould:
+    """Return what makes a new machine's pool, shared arrays, ring and panel."""
+    n, m, p, history = model.n, len(plant_of(model).inputs), model.p, max(lag, HISTORY)
+    panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
+    return Mould(*state.allocate(n, m, p), sliding.allocate(n, m, p, lag), panel)
 
 
 @lru_cache(maxsize=64)

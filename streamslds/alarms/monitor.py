@@ -26,6 +26,8 @@ from streamslds.model import Model
 from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
 
+_USUAL = SBL()
+
 
 class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
     """Watches a feed: estimates the plant's state, and says which inputs are under attack and by how much.
@@ -163,7 +165,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
         self._active = ()
         self._companion: Companion | None = None
         self._follows = not self._prune
-        if self._follows or self._machine.plant.trust["resolved"][0] or self._method != SBL():
+        if self._follows or self._machine.plant.trust["resolved"][0] or self._method != _USUAL:
             # Whatever a companion must compile, work out or refuse is done now, and not in mid-attack.
             Companion(self._machine, self._method, self._index)
 

@@ -11,11 +11,14 @@ from streamslds.formats.envelope import ESTIMATOR
 from streamslds.support.arrays import Array
 
 VERSION = ESTIMATOR.version
+_LITTLE = np.dtype("<f8")
 
 
 def pack(header: dict[str, Any], state: Mapping[str, Array]) -> bytes:
     """Return the header and the arrays as msgpack, in an envelope."""
-    arrays = {name: [array.shape, array.astype("<f8").tobytes()] for name, array in state.items()}
+    arrays = {
+        name: [array.shape, array.astype(_LITTLE, copy=False).tobytes()] for name, array in state.items()
+    }
     return ESTIMATOR.seal(msgpack.packb([header, arrays]))
 
 
@@ -24,16 +27,18 @@ def unpack(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
     version, body = ESTIMATOR.open(data)
     try:
         header, arrays = msgpack.unpackb(body, use_list=False)
-        state = {name: np.frombuffer(raw, "<f8").reshape(shape) for name, (shape, raw) in arrays.items()}
-        return dict(header, version=version), {name: a.astype(np.float64) for name, a in state.items()}
+        return dict(header, version=version), {
+            name: np.frombuffer(raw, _LITTLE).reshape(shape).astype(float)
+            for name, (shape, raw) in arrays.items()
+        }
     except (ValueError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"the saved state is damaged: {error}") from None
 
 
-def header(data: bytes) -> tuple[int, Any]:
-    """Return the format's version and the header of intact bytes, without the cost of their arrays."""
-    version, body = ESTIMATOR.open(data)
-    reader = msgpack.Unpacker(io.BytesIO(body), read_size=1024)
+def header(data: bytes) -> tuple[bytes, Any]:
+    """Return the magic with the version, and the header, of bytes that are known to be intact."""
+    file = io.BytesIO(data)
+    version, reader = file.read(len(ESTIMATOR.magic) + 2), msgpack.Unpacker(file, read_size=1024)
     reader.read_array_header()
     return version, reader.unpack()
 

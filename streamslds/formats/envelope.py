@@ -42,7 +42,7 @@ class Envelope(NamedTuple):
             intact = crc32(body) == checksum
         elif data.startswith(self.magic):
             version, body = int.from_bytes(data[start - 2 : start], "big"), data[start:-_DIGEST]
-            intact = hashlib.sha256(data[:-_DIGEST]).digest() == data[-_DIGEST:]
+            intact = hashlib.sha256(memoryview(data)[:-_DIGEST]).digest() == data[-_DIGEST:]
         else:
             raise ValueError(f"these bytes are not {self.content}")
         if not intact:

@@ -18,8 +18,7 @@ class Record:
     def __init__(self, *, whole: str = "", real: str = "") -> None:
         fields = [(name, "i8") for name in whole.split()] + [(name, "f8") for name in real.split()]
         self._dtype = np.dtype((np.record, fields))
-        self._real = np.dtype([(name, "f8") for name, _ in fields])
-        self._count = len(fields)
+        self._count, self._whole = len(fields), (..., slice(len(whole.split())))
         self.one = numba.from_dtype(self._dtype)
         self.row, self.table = self.one[::1], self.one[:, ::1]
 
@@ -28,13 +27,20 @@ class Record:
 
     def save(self, records: Records) -> Array:
         """Return the records' fields along one more axis."""
-        return records.astype(self._real).view(np.float64).reshape(*records.shape, self._count)
+        words = self._words(records)
+        saved = words.view(np.float64).copy()
+        saved[self._whole] = words[self._whole]
+        return saved
 
     def load(self, records: Records, saved: Array) -> None:
         """Undo `save`, in place."""
-        saved = saved.reshape(*records.shape, self._count)
+        words = self._words(records)
+        words.view(np.float64)[...] = saved = saved.reshape(words.shape)
         with np.errstate(invalid="ignore"):
-            records[...] = saved.view(self._real)[..., 0]
+            words[self._whole] = saved[self._whole]
+
+    def _words(self, records: Records) -> Any:
+        return np.ndarray((*records.shape, self._count), np.int64, records)
 
 
 def matrix(flat: Array, rows: int, columns: int) -> Array:

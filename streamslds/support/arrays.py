@@ -129,6 +129,8 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
 
 def positive(name: str, value: Any) -> float:
     """Return a finite number above zero."""
+    if type(value) is float and 0 < value <= LARGEST:
+        return value
     array = numbers(name, value)
     if array.ndim or array <= 0 or isinstance(value, bool):
         raise ValueError(f"{name} must be a positive number, not {reprlib.repr(value)}")

@@ -142,3 +142,17 @@ def test_a_refused_block_changes_nothing():
     with pytest.raises(ValueError, match="row 1"):
         monitor.update_block([[0, 0], [np.inf, 0]])
     assert monitor.to_bytes() == before
+
+
+def test_a_table_is_a_block_of_rows_that_have_their_commands():
+    model = quadruple_tank().with_sensor_attacks()
+    Y, commands = simulate(model, 60, commands=[3, 3], seed=1)[1], np.full((60, 2), 3.0)
+    Y[40:, 1] += 1.0
+    monitor, block = Monitor(model), Monitor(model).update_block(Y, commands=commands)
+    with pytest.raises(ValueError, match="6 columns"):
+        monitor.update_table(Y)
+    rows = np.asfortranarray(np.hstack([Y, commands]))
+    quiet, attacked = monitor.update_table(rows[:35]), monitor.update_table(rows[35:])
+    assert (quiet.alarmed, attacked.alarmed, attacked.events) == (False, True, block.events)
+    assert_array_equal(attacked.block().cleaned, block.cleaned[35:])
+    assert_array_equal(attacked.block().smoothed.x, block.smoothed.x[6:])
