@@ -75,6 +75,21 @@ def read_rounding(sensors: Records, readings: Array, room: Array) -> None:
         room[i] = shown / 2 if shown > 2 * sensor.finest else 0.0
 
 
+@compiled(SENSOR.one, inner=True)
+def _chance_of_repeat(sensor: Records) -> float:
+    return float((sensor.repeats + 0.5) / (sensor.repeats + sensor.changes))
+
+
+@compiled(SENSOR.row, inner=True)
+def evidence(sensors: Records) -> float:
+    """Return the strongest evidence of a stuck sensor that is in alarm, in standard deviations."""
+    square = 0.0
+    for sensor in sensors:
+        if sensor.status == STUCK and not sensor.excused:
+            square = max(square, -2 * sensor.run * math.log(_chance_of_repeat(sensor)))
+    return math.sqrt(square)
+
+
 @compiled(SENSOR.row, Vector, Vector, Vector, inner=True)
 def screen(sensors: Records, readings: Array, values: Array, room: Array) -> bool:
     """Blank the `values` of stuck sensors, and return whether any sensor's status changed."""
@@ -91,7 +106,7 @@ def screen(sensors: Records, readings: Array, values: Array, room: Array) -> boo
         else:
             sensor.run, sensor.missing = sensor.run + 1, 0
             if (sensor.changes > _MOVES or 2 * room[i] < sensor.noise) and sensor.longest < math.inf:
-                chance = (sensor.repeats + 0.5) / (sensor.repeats + sensor.changes)
+                chance = _chance_of_repeat(sensor)
                 if sensor.run > max(math.log(_UNLIKELY) / math.log(chance), _MARGIN * sensor.longest):
                     status = STUCK
                 if status == STUCK or (chance < _RARE and sensor.longest <= 1):

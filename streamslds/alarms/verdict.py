@@ -93,6 +93,7 @@ def decide(plant: Plant, pool: Pool, shared: Shared, alarms: Records, board: Rec
             alarm.onset = alarm.onset if alarm.open else attack.onset
         changed |= wanted != alarm.open
         alarm.open, board.open = wanted, board.open + wanted
+        status.score = max(status.score, alarm.evidence * wanted)
     if changed and board.waited and _unnamed(pool, alarms) <= SURE:
         board.waited = 0.0
     return changed

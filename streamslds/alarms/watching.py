@@ -103,6 +103,7 @@ def watch(
 
         update.take(plant, systems, pool, shared, readings[row], sample, system)
         changed |= verdict.decide(plant, pool, shared, panel.alarms, board)
+        status.score = max(status.score, health.evidence(panel.sensors))
 
         ring.slots[k].system, panel.times[now % len(panel.times)] = system, times[row]
         scaled(ring.sample[k], 1.0, pool.sample[status.leader])

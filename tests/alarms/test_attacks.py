@@ -143,6 +143,18 @@ def test_a_dead_sensor_is_not_an_attack(kind, within):
     assert raised.index < 100 + within
 
 
+def test_a_stuck_sensor_scores_until_it_is_accepted():
+    rng = np.random.default_rng(2)
+    model = redundant_plant(rng).replace(Q=25)
+    Y = simulate(model, np.zeros((140, 8)), rng)[1]
+    Y[100:, 2] = Y[99, 2]
+    monitor = Monitor(model, false_alarm_rate=1e-6)
+    # No repeat in 100 readings gives one a chance of 0.5 in 100, and there have been 20.
+    assert monitor.update_block(Y[:120]).score[-1] == pytest.approx(np.sqrt(2 * 20 * np.log(200)))
+    monitor.accept("y2")
+    assert monitor.update_block(Y[120:]).score.max() < monitor.threshold
+
+
 def test_rounded_readings_are_not_stuck():
     rng = np.random.default_rng(3)
     model = redundant_plant(rng)
