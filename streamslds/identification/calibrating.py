@@ -17,8 +17,8 @@ from streamslds.support.arrays import Array, root
 # A test is matched to a normal one at this share of its values, and a test for a spike further out.
 _TAIL, _SPIKE_TAIL = 3e-3, 4e-4
 # A log of so many rows leaves as much of the plant unseen as it shows. Its tests are widened for that,
-# and most those for a bias.
-_SHORT = 750
+# and most those that add up over samples.
+_SHORT = 600
 _LEAST = 0.95  # the spread of a test on normal noise, whose variance is followed upwards only
 _MARGIN = 1.5  # The noise may grow so many times beyond what the log showed.
 
@@ -42,7 +42,7 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
     scales = np.array([_scale(z[:, test], test) for test in range(TESTS)])
     caution = min(math.hypot(1, _SHORT / log.rows), 3)
     scales *= math.sqrt(caution)
-    scales[ECHO + 1 : NOISE_TEST] *= math.sqrt(caution)
+    scales[ECHO + 1 :] *= math.sqrt(caution)
     most = _MARGIN * np.quantile(loudness, 1 - _SPIKE_TAIL, axis=0)
     excess = np.median(np.sqrt(np.mean(z[:, 3:5, :p] ** 2, axis=0)).mean(axis=0)) / caution - 1
     runs, rounding = _habits(log)

@@ -7,7 +7,19 @@ from streamslds.kernel.jit import Flag, Int, Real, Vector, compiled
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior import filters, hypotheses, likelihood, prior
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import BIAS, CERTAIN, ECHO, FROZEN, NOISE, NOISE_TEST, OFF, RAMP, SPIKE, WALK
+from streamslds.posterior.prior import (
+    BIAS,
+    CERTAIN,
+    ECHO,
+    FROZEN,
+    FROZEN_TEST,
+    NOISE,
+    NOISE_TEST,
+    OFF,
+    RAMP,
+    SPIKE,
+    WALK,
+)
 from streamslds.posterior.state import (
     EARLIER_INFORMATION,
     EARLIER_SUM,
@@ -29,10 +41,11 @@ _SLOW = 4.0  # An attack builds up slowly if a later sample has so many times th
 @compiled(PLANT, Int, Int, Int, Int, inner=True)
 def _is_possible(plant: Plant, j: int, test: int, shape: int, earlier_shape: int) -> bool:
     """Tell whether an attack of this shape could have set off this test."""
-    if test >= NOISE_TEST:
-        return shape == (NOISE if test == NOISE_TEST else FROZEN)
     if shape >= FROZEN:
-        return test == SPIKE and plant.trust[0].identified > 0 and plant.inputs[j].sensor >= 0
+        forgeable = plant.trust[0].identified > 0 and plant.inputs[j].sensor >= 0
+        return forgeable and (test == SPIKE or test == (FROZEN_TEST if shape == FROZEN else NOISE_TEST))
+    if test >= NOISE_TEST:
+        return shape == NOISE and test == NOISE_TEST
     if test > ECHO:
         return shape != NOISE or plant.inputs[j].sensor < 0  # The state sums noise up.
     return shape in (BIAS, NOISE) or (shape == WALK and OFF < earlier_shape < NOISE)
@@ -45,7 +58,7 @@ def _start(
     """Make `child` say that input j has taken this shape, at the size that its strongest test shows."""
     now, known, test, m = shared.status[0].now, plant.inputs[j], shared.inputs[j].test, len(shared.inputs)
     k, tests, earlier = test * m + j, shared.tests, pool.attacks[h, j]
-    loud = math.sqrt(shared.loudness[0, known.sensor]) if known.sensor >= 0 else 1.0
+    loud = likelihood.loudness(shared, known.sensor, not ECHO < test < NOISE_TEST)
     size = memory = mean = std = 0.0
     if test < NOISE_TEST:
         size = min(max(loud * tests[SUM, k] / tests[INFORMATION, k], -LARGEST), LARGEST)
@@ -101,6 +114,17 @@ def _start(
         attack.anchor = shared.inputs[j].anchor if test > SPIKE else readings[known.sensor] / known.unit
 
 
+@compiled(PLANT, SHARED, Int, inner=True)
+def _undoes(plant: Plant, shared: Shared, j: int) -> float:
+    """Return twice the log-odds, if any, that input j's jump ends an attack too slow to have been seen."""
+    tests, m, found = shared.tests, len(shared.inputs), 0.0
+    level = -tests[SUM, j] / tests[INFORMATION, j] if tests[INFORMATION, j] > 0 else 0.0
+    for k in range(j, NOISE_TEST * m, m):
+        ratio = level * (2 * tests[EARLIER_SUM, k] - level * tests[EARLIER_INFORMATION, k]) / plant.scales[k]
+        found = ratio if ratio > found else found
+    return found
+
+
 @compiled(PLANT, SHARED, Int, Flag, inner=True)
 def _evidence(plant: Plant, shared: Shared, j: int, early: bool) -> float:
     """Return the z² of input j's strongest test; or if `early`, that of a spike through the state."""
@@ -117,11 +141,11 @@ def _blame(plant: Plant, pool: Pool, shared: Shared, j: int, top: float, weight:
 @compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
 def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> bool:
     """If a test is over the threshold, add to the leader the attacks that could have set it off."""
-    status, identified, top, spike = shared.status[0], plant.trust[0].identified, 0.0, False
+    status, identified, top, first = shared.status[0], plant.trust[0].identified, 0.0, 0
     h, bar = status.leader, status.threshold * status.threshold
-    for summary in shared.inputs:
-        if summary.peak > top:
-            top, spike = summary.peak, summary.test <= ECHO
+    for j in range(len(shared.inputs)):
+        if shared.inputs[j].peak > top:
+            top, first = shared.inputs[j].peak, j
     status.score, early = max(status.score, math.sqrt(top)), not top > bar
     if early:
         # An attack through the state changes its signature at each sample, which only a filter follows.
@@ -131,8 +155,11 @@ def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: 
         if not top > max(bar - CERTAIN, bar / 3):
             return False
     odds = lead = (top - bar) / 2 + (0.0 if early else prior.BIRTH)
-    if identified:  # Real residuals have tails like a power law.
-        lead = min(prior.BIRTH + bar / 6 * math.log(top / bar) if spike else odds, CERTAIN)
+    if identified and shared.inputs[first].test > ECHO:
+        lead = min(odds, CERTAIN)
+    elif identified:  # Real residuals have tails like a power law.
+        lead = min(prior.BIRTH + bar / 6 * math.log(top / bar), CERTAIN)
+        lead = max(lead - _undoes(plant, shared, first), prior.BIRTH)
     weight = lead / odds if 0 < lead < odds else 1.0
 
     begun, full, family, best, first_fit = False, False, status.families, -math.inf, math.nan

@@ -144,8 +144,8 @@ def branch(
         tail = matrix(pool.U_next[child], size - at, size - at)
         orthogonalize(tail, Z[n + at : d, n + at : n + size])
         copy(U[n + at :, n + at :], tail)
-    else:
-        U[d:] = 0.0
+    U[d:] = 0.0
+    if std or slack:
         absorb(U, Z[d])
         absorb(U, Z[d + 1])
     hypothesis = pool.hypotheses[child]

@@ -2,21 +2,12 @@
 
 import math
 
+from streamslds.kernel.algebra import scaled
 from streamslds.kernel.jit import Int, Real, Vector, compiled
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior import filters, likelihood
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import (
-    BIAS,
-    BIRTH,
-    CERTAIN,
-    ECHO,
-    FROZEN,
-    KEPT,
-    NOISE,
-    OFF,
-    UNUSUAL,
-)
+from streamslds.posterior.prior import BIAS, BIRTH, CERTAIN, DOUBT, ENDING, KEPT, NOISE, OFF
 from streamslds.posterior.state import POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
@@ -56,6 +47,31 @@ def strongest(pool: Pool, least: int) -> int:
     return found
 
 
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Int, Vector, inner=True)
+def renew(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, readings: Array) -> None:
+    """If the leader's attacks have just changed, let the untouched hypothesis h say that the plant has moved.
+
+    Its filter would get there by itself, but only after a transient, and a wild reading leads it far astray.
+    It keeps its own state if that fits the sample better.
+    """
+    leader, x, changed = shared.status[0].leader, pool.x[h, : len(pool.spare)], False
+    for attack in pool.attacks[leader]:
+        changed |= max(attack.since, attack.end) == shared.status[0].now - 1
+    if not (changed and (plant.trust[0].identified or pool.hypotheses[h].weight <= -CERTAIN)):
+        return
+    own = likelihood.fit(plant, pool, shared, h, readings)
+    scaled(pool.spare, 1.0, x)
+    scaled(x, 1.0, pool.x[leader])
+    for j in pool.support[leader, : pool.hypotheses[leader].count]:
+        level = pool.attacks[leader, j].value * (pool.attacks[leader, j].kind != NOISE)
+        for i in range(len(x)):
+            x[i] += level * plant.absorbed[j, i]
+    likelihood.filter_sample(plant, systems, pool, shared, h)
+    if not likelihood.fit(plant, pool, shared, h, readings) > own:
+        scaled(x, 1.0, pool.spare)
+        likelihood.filter_sample(plant, systems, pool, shared, h)
+
+
 @compiled(PLANT, POOL, SHARED, inner=True)
 def prune(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Merge hypotheses that agree on the present, drop the unlikely, and give the leader a weight of zero."""
@@ -70,13 +86,11 @@ def prune(plant: Plant, pool: Pool, shared: Shared) -> None:
     shared.status[0].leader = leader = strongest(pool, 0)
     top = hypotheses[leader].weight
     beam = CERTAIN if identified else max(CERTAIN, shared.status[0].threshold ** 2 / 2)
-    # One attack that the filter has absorbed is still there: mere time is no way back from it.
-    step = 0.5 if hypotheses[leader].count == 1 and not identified else 0.0
     for h in range(len(hypotheses)):
         each = hypotheses[h]
         if each.live:
             each.weight, each.before = each.weight - top, each.before - top
-            if each.untouched and not each.weight >= step - beam:
+            if each.untouched and not each.weight >= -beam:
                 # It is kept as the way back, when attacks only explain an error of the state. But having been
                 # refuted, it grants that the leader's attacks have lasted until now.
                 each.weight = -beam
@@ -107,7 +121,7 @@ def odds_of_ending(plant: Plant, pool: Pool, h: int, s: int, now: int) -> float:
     Noise that has only just begun may be a spike, and a bias may prove to be zero (Dickey 1971).
     """
     j, at, d = pool.support[h, s], len(plant.start) + s, len(plant.start) + pool.hypotheses[h].count
-    attack, odds, variance = pool.attacks[h, j], plant.trust[0].ending, 0.0
+    attack, odds, variance = pool.attacks[h, j], ENDING, 0.0
     if attack.kind == NOISE:
         return max(odds, 1 / max(now - attack.onset, 1))
     for i in range(at + 1 if attack.kind == BIAS else 0):
@@ -158,7 +172,10 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
         if not is_heard(plant, shared, j) or _plainly_goes_on(plant, pool, shared, h, s):
             continue
         child = place(pool, h, math.inf)
-        filters.branch(pool, child, h, j, OFF, pool.x[h], 0.0, 0.0, 0.0, 0.0)
+        # An identified model takes some of an attack for the plant's doing, so its end shows how much.
+        doubt = DOUBT * abs(attack.value) * (plant.trust[0].identified > 0 and attack.kind < NOISE)
+        doubt = min(doubt, plant.inputs[j].ceiling)
+        filters.branch(pool, child, h, j, OFF, plant.absorbed[j], 0.0, 0.0, doubt, 0.0)
         likelihood.filter_sample(plant, systems, pool, shared, child)
         born, ended = pool.hypotheses[child], pool.attacks[child, j]
         status.families += 1
@@ -169,11 +186,3 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
         else:
             born.before += math.log(odds_of_ending(plant, pool, h, s, status.now))
         born.weight, ended.end = born.before + born.fit, status.now
-        if attack.kind >= FROZEN and attack.since < status.now:
-            # What was taken for a forged reading may be a bias. A sensor has no echo, so no state moves.
-            child, none = place(pool, h, math.inf), shared.errors[:, ECHO * len(shared.inputs) + j]
-            filters.branch(pool, child, h, j, BIAS, none, 1.0, attack.value, 0.0, 10 * plant.inputs[j].noise)
-            likelihood.filter_sample(plant, systems, pool, shared, child)
-            born, pool.attacks[child, j].variance = pool.hypotheses[child], attack.value * attack.value
-            born.before, born.tried = born.before - UNUSUAL, True
-            born.weight = born.before + born.fit

@@ -3,12 +3,12 @@
 import math
 
 from streamslds.kernel.algebra import combine, dot, scaled
-from streamslds.kernel.jit import Int, Real, Vector, compiled
+from streamslds.kernel.jit import Flag, Int, Real, Vector, compiled
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.kernel.step import RESOLUTION
 from streamslds.posterior import filters
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import BASELINE_TIME, CUT, FREEDOM, FROZEN, MEMORIES, NOISE_TIME
+from streamslds.posterior.prior import CUT, DRIFT_TIME, FREEDOM, FROZEN, MEMORIES, NOISE, NOISE_TIME, QUIETEST
 from streamslds.posterior.state import POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
@@ -23,17 +23,32 @@ def student(square: float) -> float:
     return -(FREEDOM + 1) / 2 * math.log(1 + min(square, HUGE) / FREEDOM)
 
 
+@compiled(SHARED, Int, Flag, inner=True)
+def loudness(shared: Shared, sensor: int, sudden: bool) -> float:
+    """Return how many times the model's deviation a sensor's innovation has lately had.
+
+    A quiet spell sharpens what adds up over samples. It does not for what is `sudden`, since it may end so.
+    """
+    return (
+        math.sqrt(max(shared.loudness[0, sensor], shared.loudness[1, sensor] * sudden))
+        if sensor >= 0
+        else 1.0
+    )
+
+
 @compiled(PLANT, SHARED, Int, Int, Real, inner=True)
 def forged(plant: Plant, shared: Shared, j: int, shape: int, change: float) -> float:
-    """Return the log-density of a forged reading that lies `change` from its anchor.
+    """Return the log-density of a forged reading that lies `change` from its anchor, on the scale of `fit`.
 
     It varies as the sensor's own steps did, or by half that if the anchor is fixed. The density is never
     above the usual peak of the plant's: a forgery must not win as a better model of the plant.
     """
     known = plant.inputs[j]
-    width = known.step * math.sqrt((1 - 2 / FREEDOM) / (2 if shape == FROZEN else 1))
-    density = student((change / width) * (change / width)) - math.log(width)
-    return min(density, -math.log(known.noise * math.sqrt(shared.loudness[0, known.sensor])))
+    width = known.step / math.sqrt(2 if shape == FROZEN else 1)
+    density = student((change / width) * (change / width)) + math.log(
+        loudness(shared, known.sensor, False) / width
+    )
+    return min(density, -math.log(known.noise))
 
 
 @compiled(PLANT, SYSTEMS, POOL, SHARED, Int, inner=True)
@@ -76,7 +91,7 @@ def fit(plant: Plant, pool: Pool, shared: Shared, h: int, readings: Array) -> fl
             change = readings[known.sensor] / known.unit - anchor
             change = 0.0 if math.isnan(change) or attack.since >= shared.status[0].now else change
             total += math.log(attack.variance) / 2 + forged(plant, shared, j, attack.kind, change)
-    return total / (1 + trust.excess)
+    return total
 
 
 @compiled(PLANT, POOL, SHARED, inner=True)
@@ -91,30 +106,40 @@ def standardise(plant: Plant, pool: Pool, shared: Shared) -> None:
     combine(rotated, 1.0, white, plant.rotation, 0.0)
     plain, cut = pool.work[0, : len(whole)], pool.work[1, : len(whole)]
     for i in range(len(whole)):
-        std = math.sqrt(shared.loudness[0, i])
-        plain[i] = rotated[i] / std
-        cut[i] = min(max(plain[i], -CUT), CUT)
+        std = loudness(shared, i, False)
+        plain[i], cut[i] = rotated[i] / loudness(shared, i, True), min(max(rotated[i] / std, -CUT), CUT)
         rotated[i] = cut[i] * std
     for i in range(len(whole)):
         whole[i], clipped[i] = dot(plant.rotation[i], plain), dot(plant.rotation[i], cut)
 
 
+@compiled(PLANT, POOL, SHARED, inner=True)
+def follow_noise(plant: Plant, pool: Pool, shared: Shared) -> None:
+    """Follow the variance of each sensor's innovation, unless the leader puts its noise down to an attack."""
+    h, rotated, lately = shared.status[0].leader, shared.innovation[0], shared.loudness[0]
+    for j in pool.support[h, : pool.hypotheses[h].count]:
+        sensor = plant.inputs[j].sensor
+        if sensor >= 0 and pool.attacks[h, j].kind >= NOISE:
+            rotated[sensor] = math.sqrt(lately[sensor])
+    for i in range(len(rotated)):
+        if not math.isnan(shared.sample[i]):
+            followed, usual = (
+                lately[i] + (rotated[i] * rotated[i] - lately[i]) / NOISE_TIME,
+                shared.loudness[1, i],
+            )
+            lately[i] = min(max(followed, QUIETEST * usual), plant.loudest[i] * usual)
+
+
 @compiled(PLANT, SYSTEMS, SHARED, inner=True)
 def adapt(plant: Plant, systems: Systems, shared: Shared) -> None:
-    """Learn from a quiet sample: the noise, the sensors' offsets, and the levels that were accepted."""
-    adapts, rotated = shared.status[0].adapts, shared.innovation[0]
+    """Learn from a quiet sample: the usual noise, the sensors' offsets, and the levels that were accepted."""
+    rotated, usual = shared.innovation[0], shared.loudness[1]
     p, m = len(rotated), len(shared.inputs)
-    if plant.trust[0].identified:
-        lately, usually = shared.loudness[0], shared.loudness[1]
+    if plant.trust[0].identified and shared.status[0].adapts:
         for i in range(p):
             if not math.isnan(shared.sample[i]):
-                square = rotated[i] * rotated[i]
-                usually[i] += adapts * (square - usually[i]) / BASELINE_TIME
-                usually[i] = max(usually[i], 1.0)
-                lately[i] += (square - lately[i]) / NOISE_TIME
-                lately[i] = min(max(lately[i], usually[i]), plant.loudest[i] * usually[i])
-        if adapts:
-            combine(shared.offsets[:p], 1.0, rotated, plant.drift_gain, 1.0)
+                usual[i] = max(usual[i] + (rotated[i] * rotated[i] - usual[i]) / (10 * DRIFT_TIME), 1.0)
+        combine(shared.offsets[:p], 1.0, rotated, plant.drift_gain, 1.0)
     for j in range(m):
         accepted, slowest = shared.inputs[j], (len(MEMORIES) - 1) * m + j
         if accepted.doubt > 0:

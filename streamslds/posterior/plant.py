@@ -14,7 +14,14 @@ from streamslds.kernel.records import Record, Records
 from streamslds.kernel.sliding import Systems
 from streamslds.model import Model
 from streamslds.model.plant import joint_noise
-from streamslds.posterior.prior import DRIFT_TIME, ECHO, ENDING, LETTING_GO, MEMORIES, TESTS, UNUSUAL
+from streamslds.posterior.prior import (
+    DRIFT_TIME,
+    ECHO,
+    MEMORIES,
+    MOST_ATTACKS,
+    TESTS,
+    UNUSUAL,
+)
 from streamslds.support.arrays import Array, root
 
 # sensor: the one sensor that the input adds to, if it does nothing else, and otherwise -1. unit: how much.
@@ -23,11 +30,11 @@ from streamslds.support.arrays import Array, root
 # noise: the size of a spike that matches the noise. ceiling: the largest size that the filter resolves.
 # odds: its prior log-odds, against those of the others.
 # spread, step: the standard deviations of its sensor's readings, and of their changes.
-INPUT = Record(whole="sensor delay loudest", real="unit noise ceiling odds spread step")
+# wander: the variance of a slow test on it, with no attack.
+INPUT = Record(whole="sensor delay loudest", real="unit noise ceiling odds spread step wander")
 # identified: the model was fitted to a log. excess: how much its residuals hang together.
-# ending: the odds that an attack ends at a sample.
 # resolved: if it has more actuators than sensors, how many attacks one sample can place; otherwise 0.
-TRUST = Record(whole="identified resolved", real="excess ending")
+TRUST = Record(whole="identified resolved", real="excess")
 
 # Sizes in units of the noise. An input that only adds to one sensor has a column of the factor to itself.
 _LOUDEST, _LOUDEST_SENSOR = 1e6, 1e115
@@ -43,6 +50,7 @@ class Plant(Bundle):
     memories: Array  # of each test for a bias
     lengths: Array  # of its settled signature
     start: Array  # the state's error when a unit step on each input first shows, in a column for each memory
+    absorbed: Array  # by input, where a unit level that it knows nothing of takes the filter's state
     directions: Array  # the settled signatures, a row of unit length for each test for a bias
     rotation: Array  # turns the whitened innovation so that each entry is nearest to its own sensor's
     loudest: Array  # how many times its usual variance each of those entries may reach
@@ -50,7 +58,7 @@ class Plant(Bundle):
 
 
 PLANT = numba.typeof(
-    Plant(TRUST.zeros(1), INPUT.zeros(1), *map(np.zeros, [1] * 3 + [(1, 1)] * 3 + [1, (1, 1)]))  # type: ignore[call-arg]
+    Plant(TRUST.zeros(1), INPUT.zeros(1), *map(np.zeros, [1] * 3 + [(1, 1)] * 4 + [1, (1, 1)]))  # type: ignore[call-arg]
 )
 
 
@@ -150,8 +158,9 @@ def plant_of(model: Model) -> Plant:
         own = np.flatnonzero(inputs["sensor"] >= 0)
         sensors, unit = inputs["sensor"][own], np.abs(inputs["unit"][own])
         inputs["spread"][own], inputs["step"][own] = spread[sensors] / unit, change[sensors] / unit
+        inputs["odds"][inputs["sensor"] < 0] = -UNUSUAL / 4
+        inputs["wander"] = scales[len(MEMORIES) - 2] ** 2
         drift_gain[:] = _drift_gain(model, rotation.T @ white, spread)
-    trust["ending"] = ENDING + LETTING_GO * trust["excess"]
     directions = np.hstack(list(signatures(model))).T.copy()
     lengths = np.linalg.norm(directions, axis=1)
     return Plant(
@@ -161,11 +170,18 @@ def plant_of(model: Model) -> Plant:
         np.repeat(MEMORIES, len(inputs)),
         lengths,
         np.ascontiguousarray(np.hstack(starts(model))),
+        _absorbed(model),
         directions / lengths[:, None].clip(1e-300),
         np.ascontiguousarray(rotation),
         loudest,
         drift_gain,
     )
+
+
+def _absorbed(model: Model) -> Array:
+    (B, D), G = matrices(model), settled(model)[1]
+    moved = np.linalg.lstsq(np.eye(model.n) - model.A + G @ model.C, G @ D - B)[0]
+    return np.pad(moved.T, ((0, 0), (0, MOST_ATTACKS))).copy()  # No level moves.
 
 
 def _inputs(model: Model) -> Records:

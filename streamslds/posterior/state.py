@@ -46,7 +46,7 @@ SUMMARY = Record(
 
 # first, now: the numbers of the first sample and of the last. system: the matrices of the last.
 # leader: the likeliest hypothesis.
-# families: how many there have been. family, followed: whose innovation the tests last took, and when.
+# families: how many there have been. family, followed: the hypothesis whose innovation the tests last took.
 # settled: the tests' signatures hold for the next sample too. full: an attack found no room.
 # adapts: it may follow the plant. calm: the probability that there is no attack.
 STATUS = Record(
@@ -77,6 +77,7 @@ class Pool(Bundle):
     Mt: Array
     noise: Array
     work: Array
+    spare: Array  # a state
 
 
 class Shared(Bundle):
@@ -108,6 +109,7 @@ def allocate(n: int, m: int, p: int) -> tuple[Pool, Shared]:
         aligned(d + most, w),
         np.zeros((2, w, w)),
         aligned(2 * w + d + most + 4, w),
+        np.zeros(n),
     )  # type: ignore[call-arg]
     shapes = [
         (p + n,),
@@ -131,7 +133,7 @@ _CARRIED = ("offsets", "loudness", "room", "errors")
 def begin(plant: Plant, pool: Pool, shared: Shared, first: int, x: Array, U: Array) -> None:
     """Start a new posterior with no attack, and N(x, UᵀU) as the state of the sample numbered `first`."""
     status = shared.status[0]
-    status["first"], status["now"], status["followed"], status["calm"] = first, first - 1, first - 1, 1.0
+    status["first"], status["now"], status["calm"] = first, first - 1, 1.0
     forget(plant, pool, shared, x, U)
     shared.loudness[...], shared.inputs["last"] = 1.0, np.nan
 

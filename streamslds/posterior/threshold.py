@@ -7,7 +7,7 @@ import numpy as np
 
 from streamslds.model import Model
 from streamslds.posterior.plant import plant_of, signatures
-from streamslds.posterior.prior import CAUTION, ECHO, MEMORIES
+from streamslds.posterior.prior import ECHO, MEMORIES
 from streamslds.support.arrays import Array, positive
 
 # Tests of neighbouring memories often cross together, and then raise one alarm. This is the share of
@@ -41,7 +41,8 @@ def threshold(model: Model, rate: float) -> float:
             )
             crossings += counts[0] * _NOISE_CROSSINGS * math.exp(-level * level / 2)
             low, high = (level, high) if _SHARE * crossings > rate else (low, level)
-    return level * math.sqrt(1 + CAUTION * plant.trust["excess"][0])
+    # A log whose residuals hang together has shown less of its plant: half of that counts a second time.
+    return level * math.sqrt((1 + (1 + plant.trust["excess"][0]) ** 2) / 2)
 
 
 def _tail(x: float) -> float:

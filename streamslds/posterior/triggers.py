@@ -13,7 +13,17 @@ from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior import filters, likelihood
 from streamslds.posterior.likelihood import HUGE
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import CUT, ECHO, ENDING, FROZEN, FROZEN_TEST, LOUDER, NOISE_TEST, OFF, TESTS
+from streamslds.posterior.prior import (
+    CUT,
+    ECHO,
+    FROZEN,
+    FROZEN_TEST,
+    LETTING_GO,
+    LOUDER,
+    NOISE_TEST,
+    OFF,
+    TESTS,
+)
 from streamslds.posterior.state import (
     EARLIER_INFORMATION,
     EARLIER_SUM,
@@ -102,8 +112,8 @@ def _add(plant: Plant, shared: Shared, k: int, ratio: float, square: float) -> N
     tests[Z, k] = 2 * tests[SUM, k] / plant.scales[k]
 
 
-@compiled(PLANT, SHARED, Vector, inner=True)
-def _test_for_noise_and_freeze(plant: Plant, shared: Shared, readings: Array) -> None:
+@compiled(PLANT, POOL, SHARED, Vector, inner=True)
+def _test_for_noise_and_freeze(plant: Plant, pool: Pool, shared: Shared, readings: Array) -> None:
     trust, m, tests = plant.trust[0], len(shared.inputs), shared.tests
     share, cost = (1 - 1 / LOUDER) / 2, math.log(LOUDER) / 2
     most = CUT * CUT if trust.identified else HUGE
@@ -117,20 +127,24 @@ def _test_for_noise_and_freeze(plant: Plant, shared: Shared, readings: Array) ->
             continue
         square, k = tests[Z, spike] * plant.scales[spike], NOISE_TEST * m + j
         _add(plant, shared, k, share * min(square, most) - cost, min(square / information, HUGE))
-        if trust.identified and known.sensor >= 0 and not math.isnan(summary.last):
-            k = FROZEN_TEST * m + j
+        k = FROZEN_TEST * m + j
+        if pool.attacks[shared.status[0].leader, j].kind >= FROZEN:
+            _add(plant, shared, k, -HUGE, 0.0)  # Any reading would fit better than one that is given up.
+        elif trust.identified and known.sensor >= 0 and not math.isnan(summary.last):
             summary.anchor = summary.anchor if tests[EARLIER_SUM, k] > 0 else summary.last
             change = readings[known.sensor] / known.unit - summary.anchor
-            honest = likelihood.student(square) + math.log(information / shared.loudness[0, known.sensor]) / 2
+            quieter = max(shared.loudness[1, known.sensor] / shared.loudness[0, known.sensor], 1.0)
+            honest = likelihood.student(square * quieter) + math.log(information) / 2
             ratio = likelihood.forged(plant, shared, j, FROZEN, change) - honest
-            _add(plant, shared, k, ratio / (1 + trust.excess) - ENDING - trust.ending, 0.0)
+            _add(plant, shared, k, ratio - LETTING_GO, 0.0)
 
 
 @compiled(PLANT, SHARED, Int, Flag, inner=True)
 def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
     """Take input j's part out of every test for a bias, or put it back if its attack is now `denied`.
 
-    The tests of an identified model start afresh instead, because their signatures are not exact.
+    Other tests forget instead, the more the nearer they are to j's. So do all those of an identified model,
+    whose signatures are not exact.
     """
     m, summary = len(shared.inputs), shared.inputs[j]
     sums, information = shared.tests[EARLIER_SUM], shared.tests[EARLIER_INFORMATION]
@@ -141,9 +155,14 @@ def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
             information[own] = min(plant.lengths[own] ** 2 * memory / (1 - memory), 1 / summary.variance)
             sums[own], z = 0.0, summary.level * math.sqrt(information[own])
         for k in range(own - j, own - j + m):
-            sums[k] += dot(plant.directions[k], plant.directions[own]) * z * math.sqrt(information[k])
+            cosine = dot(plant.directions[k], plant.directions[own])
             if plant.trust[0].identified or (k == own and not denied):
-                sums[k] = information[k] = 0.0
+                kept = (1 - abs(cosine)) ** 2 * (k != own)
+                sums[k], information[k] = kept * sums[k], kept * information[k]
+            else:
+                sums[k] += cosine * z * math.sqrt(information[k])
+    for k in range(len(plant.memories), len(sums)):
+        sums[k] *= (1 - abs(dot(plant.directions[k % m], plant.directions[j]))) ** 2 * (k % m != j)
 
 
 @compiled(PLANT, POOL, SHARED, inner=True)
@@ -151,7 +170,7 @@ def _change_leader(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Correct the tests for the inputs on which the new leader differs from the last, denied ones first."""
     status = shared.status[0]
     status.family, status.settled = pool.hypotheses[status.leader].family, False
-    shared.errors[len(plant.start) :] = shared.tests[:, len(plant.memories) :] = 0.0
+    shared.errors[len(plant.start) :] = 0.0
     for denials in (True, False):
         for j in range(len(shared.inputs)):
             attack, summary = pool.attacks[status.leader, j], shared.inputs[j]
@@ -170,12 +189,12 @@ def follow(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
     status, m = shared.status[0], len(shared.inputs)
     if pool.hypotheses[status.leader].family != status.family:
         _change_leader(plant, pool, shared)
-    status.followed = status.now
+    status.followed = status.leader
     if not status.settled:
         _find_signatures(plant, systems, pool, shared)
     likelihood.standardise(plant, pool, shared)
     _test_for_bias(plant, shared)
-    _test_for_noise_and_freeze(plant, shared, readings)
+    _test_for_noise_and_freeze(plant, pool, shared, readings)
     for j in range(m):
         strongest, peak = 0, shared.tests[Z, j]
         for test in range(1, TESTS):

@@ -12,6 +12,7 @@ from streamslds.posterior.prior import (
     BIAS,
     CUT,
     ENDING,
+    LETTING_GO,
     LOUDER,
     MEMORIES,
     MOST_MOVES,
@@ -29,10 +30,12 @@ _NEGLIGIBLE = 1e-3  # A hypothesis less likely than this has no part in the atta
 @compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
 def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> None:
     """Multiply each hypothesis's weight by the chance that its attacks go on, and by its likelihood."""
-    trust, now, untouched = plant.trust[0], shared.status[0].now, -1
+    trust, now, leader, untouched = plant.trust[0], shared.status[0].now, shared.status[0].leader, -1
     for h in range(len(pool.hypotheses)):
         each = pool.hypotheses[h]
         if each.live:
+            if each.untouched and h != leader:
+                hypotheses.renew(plant, systems, pool, shared, h, readings)
             each.fit, each.tried = likelihood.fit(plant, pool, shared, h, readings), False
             untouched = h if each.untouched else untouched
     for h in range(len(pool.hypotheses)):
@@ -41,9 +44,10 @@ def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
             each.before, allowed = each.weight, 0.0
             for s in range(each.count):
                 j = pool.support[h, s]
-                allowed += 2 * ENDING + trust.ending + trust.excess * (pool.attacks[h, j].kind != NOISE)
+                allowed += LETTING_GO * (1 + plant.inputs[j].wander * (pool.attacks[h, j].kind != NOISE))
                 if hypotheses.is_heard(plant, shared, j):
-                    each.before -= math.log1p(hypotheses.odds_of_ending(plant, pool, h, s, now))
+                    odds = hypotheses.odds_of_ending(plant, pool, h, s, now) + LETTING_GO * trust.identified
+                    each.before -= math.log1p(odds)
             if each.count and untouched >= 0:
                 gain = min(max(each.fit - pool.hypotheses[untouched].fit, -CUT), CUT)
                 each.gain += (gain - each.gain) / YOUNG
@@ -52,6 +56,10 @@ def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
                     each.before -= min(max(each.gain, 0.0), allowed)
                 elif each.count > 1 and abs(each.gain) < ENDING:
                     each.before -= 1 / YOUNG  # Attacks that cancel out are hardly there.
+            elif each.untouched and not trust.identified and pool.hypotheses[leader].count == 1:
+                # An attack that has refuted it is there even if the filter absorbs it: time is no way back.
+                j = pool.support[leader, 0]
+                each.before -= math.log1p(ENDING) * (pool.attacks[h, j].end > pool.attacks[leader, j].born)
             each.weight = each.before + each.fit
 
 
@@ -67,7 +75,7 @@ def _search(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings
         h, leader = hypotheses.strongest(pool, 1), pool.hypotheses[status.leader]
         if moves and not adding and h >= 0 and not pool.hypotheses[h].tried:
             hypotheses.end(plant, systems, pool, shared, h, readings)
-        elif leader.family != status.family or status.followed != status.now:
+        elif leader.family != status.family or status.leader != status.followed:
             triggers.follow(plant, systems, pool, shared, readings)
             adding = moves and births.begin(plant, systems, pool, shared, readings)
             if not adding:
@@ -188,13 +196,19 @@ def take(
             count += 1 + pool.hypotheses[h].count
     if count > 1:
         _weigh(plant, systems, pool, shared, readings)
-    # The last leader has the first try at the sample, or a wild reading would favour the vaguest.
+    # The last leader has the first try at the sample, or a wild reading would favour the vaguest. So has the
+    # end of an attack that an identified model was letting go.
     last, most = status.leader, status.families + MOST_MOVES
     if 0 < plant.trust[0].resolved < pool.hypotheses[last].count:
         most -= 3 * MOST_MOVES // 4  # No search can place so many, and each of their filters is slow.
-    if pool.hypotheses[last].count:
+    holder = (
+        last
+        if pool.hypotheses[last].count or not plant.trust[0].identified
+        else hypotheses.strongest(pool, 1)
+    )
+    if holder >= 0 and pool.hypotheses[holder].count:
         family, best = status.families, pool.hypotheses[last].weight
-        hypotheses.end(plant, systems, pool, shared, last, readings)
+        hypotheses.end(plant, systems, pool, shared, holder, readings)
         for h in range(len(pool.hypotheses)):
             each = pool.hypotheses[h]
             # An ending goes first only if it explains most of the surprise.
@@ -212,6 +226,8 @@ def take(
             if each.live and each.untouched:
                 each.live, leader.weight = False, math.log1p(math.exp(each.weight))
         leader.untouched, leader.gain = True, 0.0
+    if plant.trust[0].identified and leader.count < 2:  # Several attacks may be one upset of the whole plant.
+        likelihood.follow_noise(plant, pool, shared)
     if status.calm > 0.5 and not leader.count:
         likelihood.adapt(plant, systems, shared)
     triggers.move_on(plant, pool, shared)

@@ -83,3 +83,14 @@ def test_a_new_attack_does_not_end_those_that_go_on(seed):
     monitor = Monitor(model, false_alarm_rate=1e-6)
     monitor.update_block(simulate(model, 400, inputs=U, seed=seed)[1])
     assert set(monitor.active) == {model.inputs[j] for j in attacked}
+
+
+def test_noise_on_an_actuator_is_seldom_blamed_on_a_sensor():
+    wrong = 0
+    for seed in range(20):
+        U = np.zeros((450, 6))
+        U[100:400, 0] = np.random.default_rng(seed + 10).normal(0, 10, 300)
+        Y = simulate(TANK, 450, inputs=U, commands=PUMPS[:450], seed=seed)[1]
+        events = Monitor(TANK).update_block(Y, commands=PUMPS[:450]).events
+        wrong += any(event.input != "pump1" for event in events)
+    assert wrong <= 4

@@ -141,7 +141,7 @@ def test_an_attacker_gains_nothing_by_rounding(precise):
 
 
 def test_an_attack_soon_after_a_strong_one_is_found(plant, readings):
-    model = identify(readings(plant, 1500, 1))
+    model = identify(readings(plant, 500, 1))
     Y = readings(plant, 1400, 5)
     Y[100:300, 2] += 10
     Y[340:420, 4] += 1.5
@@ -233,7 +233,7 @@ class TestPublicLogs:
     def test_skab(self, score):
         f1, false_alarms = score("skab")
         assert f1 >= 0.78
-        assert false_alarms <= 0.11
+        assert false_alarms <= 0.10
 
     def test_tennessee_eastman(self, score):
-        assert np.mean(list(score("tennessee_eastman").values())) <= 0.27
+        assert np.mean(list(score("tennessee_eastman").values())) <= 0.26
