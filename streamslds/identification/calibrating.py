@@ -19,7 +19,6 @@ _TAIL, _SPIKE_TAIL = 3e-3, 4e-4
 # A log of so many rows leaves as much of the plant unseen as it shows. Its tests are widened for that,
 # and most those that add up over samples.
 _SHORT = 600
-_LEAST = 0.95  # the spread of a test on normal noise, whose variance is followed upwards only
 _MARGIN = 1.5  # The noise may grow so many times beyond what the log showed.
 
 
@@ -90,7 +89,7 @@ def _scale(z: Array, test: int) -> Array:
         tail = max(_TAIL if test > ECHO else _SPIKE_TAIL, 0.5 / (looks + 1))
         spread = np.maximum(spread, np.quantile(z, 1 - tail, axis=0) / -ndtri(tail / 2))
     # The normal level is itself an estimate, whose error the test sees as a bias.
-    return np.sqrt(np.maximum(spread, _LEAST) ** 2 + 1 / looks)
+    return np.sqrt(np.maximum(spread, 1) ** 2 + 1 / looks)
 
 
 def _habits(log: Log) -> tuple[dict[str, int], dict[str, tuple[float, float]]]:

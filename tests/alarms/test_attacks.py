@@ -21,8 +21,8 @@ def attacked(model, rng, steps, attacks):
     return simulate(model, U, rng)[1]
 
 
-def named_in_time(seed, size, count, actuators):
-    """Whether exactly the attacked inputs are raised: within 3 samples at 5σ, within 100 at 1σ.
+def biased(seed, size, count, actuators):
+    """Return a plant, the attacked inputs, and readings up to 3 samples into a bias of 5σ, or 100 at 1σ.
 
     The attack is on one of the plant's `actuators` if it has any, and otherwise on `count` sensors.
     """
@@ -41,6 +41,12 @@ def named_in_time(seed, size, count, actuators):
         START + limit + actuator,
         {j: [u] * (limit + actuator) for j, u in zip(targets, sizes, strict=True)},
     )
+    return model, targets, Y
+
+
+def named_in_time(seed, size, count, actuators):
+    """Whether exactly the attacked inputs are raised before the `biased` readings end."""
+    model, targets, Y = biased(seed, size, count, actuators)
     steps = Monitor(model).update_many(Y)[START:]
     wanted = {model.inputs[j] for j in targets}
     return {e.input for e in events(steps) if e.state == "raised"} == wanted == set(steps[-1].active)
