@@ -15,15 +15,16 @@ from streamslds.feed.tidy import Feed
 from streamslds.kernel.jit import Int, Matrix, compiled, direct
 from streamslds.service import patterns
 from streamslds.service.patterns import BYTES, PATTERN, Bytes, Pattern, Spelling, match
-from streamslds.service.wire import MAX_ITEMS
+from streamslds.service.wire import MAX_ITEMS, Message
 from streamslds.support.arrays import Array
 
 
 class Table(NamedTuple):
-    """A row a sample, with the sensors and then the commands, and their times if they have any."""
+    """A row a sample, with the sensors and then the commands, their times if they have any, and the first."""
 
     values: Array
     times: Array | None
+    first: Message
 
 
 def prepare() -> None:
@@ -31,7 +32,7 @@ def prepare() -> None:
     sample = msgpack.packb({"y": [0.0], "time": 0.0})
     found, feed = table(4 * sample, 0, 4, Channels(("y",))), Feed(Channels(("y",)), None)
     assert found is not None
-    feed.offer(feed.check_block(*found))
+    feed.offer(feed.check_block(found.values, found.times))
 
 
 def table(body: bytes, start: int, count: int, channels: Channels) -> Table | None:
@@ -49,7 +50,7 @@ def table(body: bytes, start: int, count: int, channels: Channels) -> Table | No
     out = np.empty((count, len(channels.sensors) + len(channels.commands) + 1))
     if not direct(_scan)(np.frombuffer(body, np.uint8), start, pattern, out):
         return None
-    return Table(out[:, :-1], out[:, -1] if "time" in first else None)
+    return Table(out[:, :-1], out[:, -1] if "time" in first else None, first)
 
 
 @lru_cache(maxsize=256)

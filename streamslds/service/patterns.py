@@ -84,7 +84,7 @@ def match(body: Bytes, at: int, pattern: Pattern, out: Array, width: int) -> int
     for column in range(width + 1):
         out[column] = math.nan
     for k in range(len(pattern)):
-        if at >= len(body):
+        if not 0 <= at < len(body):
             return -1
         tag, at, column = int(body[at]), at + 1, -1 - pattern[k]
         if column < 0:

@@ -26,6 +26,7 @@ class Batch(NamedTuple):
 
     block: Entry
     size: int
+    first: Message
 
 
 def batch_request(body: bytes, stream_named: Callable[[Any], Stream]) -> Message | None:
@@ -47,7 +48,7 @@ def batch_request(body: bytes, stream_named: Callable[[Any], Stream]) -> Message
             stream = stream_named(found.get("stream"))
             if table := batches.table(body, start, count, stream.channels):
                 block = stream.check_block(table.values, table.times, found.get("seq"), found.get("session"))
-                return found | {"samples": Batch(block, count)}
+                return found | {"samples": Batch(block, count, table.first)}
     return None
 
 

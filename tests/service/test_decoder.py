@@ -257,6 +257,42 @@ def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(
     assert gathered == alone and 2 * few < many
 
 
+@pytest.mark.parametrize("spelt", SPELLINGS)
+@pytest.mark.parametrize("each", [1, 3, 20])
+def test_batches_of_one_size_are_taken_as_they_would_be_alone(
+    spelt, each, make_service, context, monkeypatch
+):
+    def bodies(rng):
+        for k in range(0, 150 * each, each):
+            rows = [[*(rng.gauss(3, 0.1) for _ in range(6)), (k + i) * TANK.dt] for i in range(each)]
+            if rng.random() < 0.1:
+                rng.choice(rows)[rng.randrange(7)] = rng.choice([None, 2, math.inf, "3"])
+            samples = [*map(spelt, rows)][: each - (rng.random() < 0.02)]
+            body = bytearray(msgpack.packb({"v": 1, "seq": k, "samples": samples, "session": "s", "id": k}))
+            if rng.random() < 0.05:
+                body[rng.randrange(len(body))] = rng.randrange(256)
+            yield bytes(body)
+
+    def outcome():
+        service, replies = make_service(), []
+        TANK.save(service.folder / "plant.json")
+        with closing(Server(service.load())) as server:
+            raw, served = Raw(context, server.address), server._engine.streams["a"]
+            for body in (*bodies(random.Random(each)), {"type": "describe"}):
+                raw.send(body)
+            while not replies or replies[-1]["type"] != "describe":
+                server._producers.read(math.inf)
+                replies += [raw.reply()] if raw.socket.poll(1) else []
+            waiting = len(served.backlog)
+            commit(server._engine)
+            return waiting, (replies[:-1], served.stream.counters, served.stream.monitor.to_bytes())
+
+    few, gathered = outcome()
+    monkeypatch.setattr(Lane, "open", lambda *_: None)
+    many, alone = outcome()
+    assert gathered == alone and 1.5 * few < many
+
+
 @pytest.mark.parametrize("change", ["failure", "reload"])
 def test_a_run_of_single_samples_is_checked_anew_after_a_change(change, make_service, context, monkeypatch):
     def answer(*numbers):

@@ -1,12 +1,13 @@
-"""Reading many messages of one sample each in a single compiled call.
+"""Reading many of the producers' messages in a single compiled call.
 
-Once a producer's whole sample has been taken the usual way, its stream's lane holds the pattern of that
-message. Those that follow differ in nothing but their numbers, so they need no unpacking, no routing and no
-objects of their own, which would be half of a busy fleet's cost. Their samples gather in the lane until the
-stream has its turn. Any other message is left to the usual way, which takes it or says what is wrong.
+Once a message of whole samples has been taken the usual way, its stream's lane holds its pattern. Those that
+follow differ in nothing but their numbers, so they need no unpacking, no routing and no objects of their own,
+which would be half of a busy fleet's cost. Their samples gather in the lane until the stream has its turn.
+Any other message is left to the usual way, which takes it or says what is wrong.
 """
 
 from collections.abc import Iterator
+from itertools import accumulate, chain
 from typing import Any
 
 import msgpack
@@ -19,6 +20,7 @@ from streamslds.kernel.bundle import Bundle
 from streamslds.kernel.jit import Int, compiled, direct
 from streamslds.service import patterns
 from streamslds.service.patterns import BYTES, Bytes, match, stand_in
+from streamslds.service.samples import Batch
 from streamslds.service.streams.backlog import Delivery, Sender
 from streamslds.service.streams.engine import Engine
 from streamslds.service.streams.served import ServedStream
@@ -29,10 +31,14 @@ Whole = NDArray[np.int64]
 
 _ROOM = 1000  # for a lane's pattern, and for its numbers
 _COUNTED = ("seq", "after", "id")  # their columns follow that of the time
-# The columns of `_Table.state`: the samples in the lane, and the last number taken, which is -1 if it is
-# closed. Then the sizes of the sender's origin (-1 if there is no pattern), of the pattern and of a sample;
-# whether a sample has a time, a message names the one before, and nil would leave only a part of a sample.
-_COUNT, _LAST, _ORIGIN, _LENGTH, _WIDTH, _TIMED, _CHAINED, _STRICT = range(8)
+# The columns of `_Table.state`:
+_COUNT, _LAST = 0, 1  # the samples in the lane; the last number taken, or -1 if the lane is closed
+_WIDTH, _EACH = 2, 3  # the channels of a sample, and the samples of a message
+# Where the pattern's parts end: the origin (-1 if there is no pattern), what leads up to the first sample,
+# that sample, and the rest.
+_ORIGIN, _LEAD, _SAMPLE, _REST = 4, 5, 6, 7
+# Whether a sample has a time, a message names the one before, and nil would leave only a part of a sample.
+_TIMED, _CHAINED, _STRICT = 8, 9, 10
 _STREAM = tuple(msgpack.packb("stream"))
 _STR8 = 0xD9
 
@@ -71,37 +77,36 @@ def prepare() -> None:
 class Lane:
     """One stream's row of the table."""
 
-    __slots__ = ("_delivery", "_fields", "_head", "_numbers", "_pattern", "_served", "_spelling", "_state")
+    __slots__ = ("_delivery", "_fields", "_form", "_head", "_numbers", "_pattern", "_served", "_state")
 
     def __init__(self, served: ServedStream, table: _Table, row: int) -> None:
         self._served, self._pattern = served, table.patterns[row]
         self._state, self._numbers = table.state[row].data, table.numbers[row].data
-        self._head: tuple[Any, ...] = ()
-        self._spelling: patterns.Spelling = ()
+        self._form: Any = None
 
-    def open(self, peer: Any, origin: bytes | None, found: Message) -> None:
-        """Expect what follows a whole sample that has just joined the backlog. JSON has no `origin`."""
-        head, spelling, state = _head(peer, found), patterns.spelling(found), self._state
-        if head != self._head or spelling != self._spelling:
-            self._head, self._spelling, self._fields = head, spelling, tuple(found)
-            model = self._served.config.model
-            width, state[_ORIGIN] = model.p + len(model.commands), -1
-            state[_WIDTH], state[_TIMED] = width, found.get("time") is not None
+    def open(self, peer: Any, origin: bytes | None, found: Message, each: int) -> None:
+        """Expect what follows a message of `each` samples, now in the backlog. JSON has no `origin`."""
+        model, state, items = self._served.config.model, self._state, found.get("samples")
+        if each * ((width := model.p + len(model.commands)) + 1) > _ROOM:
+            return
+        sample = found if items is None else items.first if type(items) is Batch else items[0]
+        self._head, self._fields, spelling = _head(peer, found), tuple(found), patterns.spelling(sample)
+        if (form := (self._head, self._fields, spelling, each)) != self._form:
+            self._form, state[_WIDTH], state[_EACH], state[_ORIGIN] = form, width, each, -1
+            state[_TIMED], state[_CHAINED] = sample.get("time") is not None, "after" in found
             if origin and (numbers := patterns.stand_ins(spelling, model.sensors, model.commands)):
-                counted = {name: stand_in(width + k) for k, name in enumerate(_COUNTED, 1) if name in found}
-                pattern = [*origin, *patterns.pattern(found | numbers | counted)]
-                if len(pattern) <= _ROOM:
-                    self._pattern[: len(pattern)] = pattern
-                    state[_ORIGIN], state[_LENGTH], state[_CHAINED] = (
-                        len(origin),
-                        len(pattern),
-                        "after" in found,
-                    )
-                    state[_STRICT] = "commands" in numbers and type(found["y"]) is dict
-        state[_COUNT], state[_LAST], self._served.lane = 0, found["seq"], self
+                state[_STRICT] = "commands" in numbers and type(sample["y"]) is dict
+                self._learn([*origin], *_parts(found, sample | numbers, width, each))
+        state[_COUNT], state[_LAST], self._served.lane = 0, found["seq"] + each - 1, self
+
+    def _learn(self, *parts: list[int]) -> None:
+        if len(pattern := [*chain(*parts)]) <= _ROOM:
+            self._pattern[: len(pattern)] = pattern
+            for column, end in enumerate(accumulate(map(len, parts)), _ORIGIN):
+                self._state[column] = end
 
     def add(self, peer: Any, found: Message) -> bool:
-        """Do as `_join` for a message that no pattern reads, such as one in JSON or with a date as text."""
+        """Do as `_join` for one sample that no pattern reads, such as one in JSON or with a date as text."""
         state, get = self._state, found.get
         count, last, width = state[_COUNT], state[_LAST], state[_WIDTH]
         seq, after = get("seq"), get("after", last)
@@ -161,15 +166,12 @@ class Lanes:
         names = sorted(keys, key=keys.__getitem__)
         self._table = _allocate([keys[name] for name in names])
         self._lanes = [Lane(engine.streams[name], self._table, row) for row, name in enumerate(names)]
-        self._named = dict(zip(names, self._lanes, strict=True))
-
-    def open(self, served: ServedStream, peer: Any, origin: bytes | None, found: Message) -> None:
-        self._named[served.name].open(peer, origin, found)
+        self.of = dict(zip(names, self._lanes, strict=True))
 
     def add(self, peer: Any, found: Message) -> bool:
         """Take an unpacked message if it is simply the next in a lane, and tell whether it was."""
         name = found.get("stream")
-        lane = self._lanes[0] if name is None else self._named.get(name) if type(name) is str else None
+        lane = self._lanes[0] if name is None else self.of.get(name) if type(name) is str else None
         if not (lane and lane.add(peer, found)):
             return False
         lane.wake(self._engine, self._sender)
@@ -195,6 +197,20 @@ def _head(peer: Any, found: Message) -> tuple[Any, ...]:
     return peer, found.get("stream"), found.get("session"), found.get("v"), found.get("type")
 
 
+def _parts(found: Message, sample: Message, width: int, each: int) -> tuple[list[int], list[int], list[int]]:
+    """The pattern of a message up to its first sample, of that sample with its stand-ins, and of the rest."""
+    counted = {name: stand_in(width + k) for k, name in enumerate(_COUNTED, 1) if name in found}
+    if "samples" not in found:
+        return [], patterns.pattern(sample | counted), []
+    around = patterns.pattern(found | counted | {"samples": stand_in(0)})
+    at = around.index(-1)
+    return (
+        [*around[:at], *msgpack.Packer().pack_array_header(each)],
+        patterns.pattern(sample),
+        around[at + 1 :],
+    )
+
+
 @compiled(BYTES, shared=True)
 def _key(body: Bytes) -> int:
     """Return a hash of the text that follows the word "stream". A wrong one only finds the wrong pattern."""
@@ -211,19 +227,28 @@ def _key(body: Bytes) -> int:
 
 @compiled(_TABLE, Int, BYTES, inner=True)
 def _join(table: _Table, lane: int, message: Bytes) -> bool:
-    """Add a message's sample to an open lane, if it is simply the next and there is room."""
-    state, found, numbers = table.state[lane], table.scratch, table.numbers[lane]
-    count, last, width = state[_COUNT], state[_LAST], state[_WIDTH]
-    pattern = table.patterns[lane, : state[_LENGTH]]
-    if (count + 1) * (width + 1) > _ROOM or match(message, 0, pattern, found, width) != len(message):
-        return False
-    fine = found[width + 1] - 1 == last and (found[width + 2] == last or not state[_CHAINED])
-    fine &= abs(found[width]) < PLAIN_TIME or not state[_TIMED]
-    for i in range(width):
-        fine &= abs(found[i]) <= LARGEST or (found[i] != found[i] and not state[_STRICT])
-        numbers[count * width + i] = found[i]
+    """Add a message's samples to an open lane, if they are simply the next and there is room."""
+    state, found, numbers, pattern = (
+        table.state[lane],
+        table.scratch,
+        table.numbers[lane],
+        table.patterns[lane],
+    )
+    count, last, width = state[_COUNT] + state[_EACH], state[_LAST], state[_WIDTH]
+    fine, at = count * (width + 1) <= _ROOM, match(message, 0, pattern[: state[_LEAD]], found, width)
+    for k in range(state[_COUNT], count):
+        at = match(message, at, pattern[state[_LEAD] : state[_SAMPLE]], found, width)
+        if at < 0 or not fine:
+            return False
+        fine &= abs(found[width]) < PLAIN_TIME or not state[_TIMED]
+        for i in range(width):
+            fine &= abs(found[i]) <= LARGEST or (found[i] != found[i] and not state[_STRICT])
+            numbers[k * width + i] = found[i]
+        numbers[_ROOM - 1 - k] = found[width]
+    fine &= match(message, at, pattern[state[_SAMPLE] : state[_REST]], found, width) == len(message)
+    fine &= found[width + 1] - 1 == last and (found[width + 2] == last or not state[_CHAINED])
     if fine:
-        numbers[_ROOM - 1 - count], state[_COUNT], state[_LAST] = found[width], count + 1, last + 1
+        state[_COUNT], state[_LAST] = count, last + state[_EACH]
     return fine
 
 
@@ -240,7 +265,7 @@ def _gather(table: _Table, data: Bytes, edges: Whole, first: int) -> int:
         state = table.state[lane]
         if state[_LAST] < 0 or state[_ORIGIN] != middle - start or not _join(table, lane, data[start:stop]):
             return k
-        if state[_COUNT] == 1:
+        if state[_COUNT] == state[_EACH]:
             table.woken[0] += 1
             table.woken[table.woken[0]] = lane
     return len(edges) // 2

@@ -7,6 +7,7 @@ from typing import Any
 import msgpack
 import zmq
 
+from streamslds.feed.entries import PART
 from streamslds.feed.stream import Stream
 from streamslds.service import batches, samples, wire
 from streamslds.service.access import Authenticator, Forbidden, Rights, everything
@@ -22,7 +23,7 @@ from streamslds.support.text import quoted
 
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)  # the enums are slow
 _LONG = 200  # bytes, under which no message has many samples
-_AT_ONCE, _LONGEST_SINGLE = 64, 4096  # messages that go to the lanes together, and the bytes of each
+_AT_ONCE, _LONGEST = 64, 2**14  # messages that go to the lanes together, and the bytes of each
 _Y, (_JSON,) = msgpack.packb("y"), wire.JSON
 _ANYONE, _NOBODY = everything("client"), Rights("no longer listed")
 
@@ -80,7 +81,7 @@ class Producers:
             self._reply(peer, wire.error({}, "unavailable", reason))
 
     def _read_some(self) -> bool:
-        """Take some single samples at once, and then any other message. Tell whether more may be waiting."""
+        """Take some messages of samples at once, and then any other. Tell whether more may be waiting."""
         receive, more, other = self.socket.recv, True, None
         peers: list[Peer] = []
         pieces: list[bytes] = []
@@ -99,7 +100,7 @@ class Producers:
                 self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
                 break
             body = frame.bytes
-            if len(body) > _LONGEST_SINGLE or _Y not in body or body[0] == _JSON:
+            if len(body) > _LONGEST or _Y not in body or body[0] == _JSON:
                 other = (route, body[:1] == wire.JSON, rights), body
                 break
             peers.append(peer := (route, False, rights))
@@ -117,7 +118,7 @@ class Producers:
         except ValueError as error:
             self._refuse(peer, {}, None, error)
         else:
-            if batch or not self._lanes.add(peer, found):
+            if "y" not in found or not self._lanes.add(peer, found):
                 self._handle(peer, found)
 
     def _stream_named(self, name: Any) -> Stream:
@@ -150,8 +151,8 @@ class Producers:
             if self._is_in_order(peer, found, served, last := seq + size - 1):
                 whose = peer, found.get("stream"), session
                 self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
-                if "y" in found and len(entries[0]) == 4 and not served.shed:
-                    self._lanes.open(served, peer, None if as_json else _origin(peer), found)
+                if PART not in entries[0][4:] and not served.shed:
+                    self._lanes.of[served.name].open(peer, None if as_json else _origin(peer), found, size)
         except ValueError as error:
             self._refuse(peer, found, served, error)
 
