@@ -139,6 +139,8 @@ class Lane:
         self._delivery = Delivery([], 0, sender, weight=8 * _ROOM)
         engine.offer(self._served, self._delivery)
         self._served.growing = self
+        if not engine.has_room(self._served):
+            self._served.close_lane()
 
     def finish(self) -> tuple[str, int]:
         """Move the samples to their place in the backlog. Return their session and last number."""

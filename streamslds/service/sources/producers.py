@@ -151,7 +151,7 @@ class Producers:
             if self._is_in_order(peer, found, served, last := seq + size - 1):
                 whose = peer, found.get("stream"), session
                 self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
-                if PART not in entries[0][4:] and not served.shed:
+                if PART not in entries[0][4:] and not served.shed and self._engine.has_room(served):
                     self._lanes.of[served.name].open(peer, None if as_json else _origin(peer), found, size)
         except ValueError as error:
             self._refuse(peer, found, served, error)
