@@ -92,7 +92,7 @@ class Inlet:
 
     def complain(self, stream: str | None, reason: str) -> None:
         """Count a message as malformed, and log why at a bounded rate."""
-        self._mailbox.post(lambda: self._complaints.malformed(self._engine.streams.get(stream or ""), reason))
+        self._run(lambda: self._complaints.malformed(self._engine.streams.get(stream or ""), reason))
 
     def ask(self, request: Message) -> "Future[Message]":
         """As `Console.ask`."""
@@ -143,10 +143,13 @@ class Inlet:
             while self.crowded and not inside:
                 self._room.wait()
             self._waiting += 1
-        if inside:
-            take()
+        self._run(take)
+
+    def _run(self, job: Callable[[], None]) -> None:
+        if threading.get_ident() == self._loop:
+            job()
         else:
-            self._mailbox.post(take)
+            self._mailbox.post(job)
 
     def _take_body(
         self, name: str | None, body: Any, channel: str | None, arrival: float | None, receipt: Any
