@@ -60,6 +60,7 @@ class Assembly:
         self._gridded = self._all_held = len(self._holding) == self._width
         self.staggered, self._excess = False, 0.0  # whether the sensors are read in turn, and the sign of it
         self._ordering, self._emit = ordering, emit
+        ordering.before_restart = self._close_present
         self.open: list[_Open] = []
         self.split = False  # whether this feed has been seen to send one sample in several messages
         self.carried: Readings = {}  # news of held channels that belong to no sample, and go into the next
@@ -88,8 +89,8 @@ class Assembly:
             while place and 0 < self.open[place - 1].time - time < reach:
                 place -= 1
             self.open.insert(place, _Open(values, dict.fromkeys(values, time), time, time, loose))
-        while self.open and self._is_ripe(self.open[0]):
-            self._close(self.open.pop(0))
+        while (ripe := self._ripe()) is not None:
+            self._close(self.open.pop(ripe))
 
     def add_row(self, row: bytes, seq: int | None, time: float | None, step: int | None, origin: int) -> None:
         """Take a whole sample, whose commands may come in messages of their own."""
@@ -231,11 +232,30 @@ class Assembly:
             if stamps[i] > self._stamps.get(i, -math.inf):
                 self.carried[i], self._stamps[i] = values[i], stamps[i]
 
-    def _is_ripe(self, sample: _Open) -> bool:
+    def _is_past(self, sample: _Open) -> bool:
+        """Whether a sample is from long ago: sent again, or by a clock that was set back."""
+        dt, last = self._ordering.dt, self._ordering.time
+        return bool(dt and last is not None and sample.time <= last - MEMORY * dt)
+
+    def _ripe(self) -> int | None:
+        """Return the place of a sample that is to close. Those of the past do not hurry the present one."""
+        past = [place for place, sample in enumerate(self.open) if self._is_past(sample)]
+        if past and self._is_ripe(self.open[past[0]], len(self.open) - past[0] - 1):
+            return past[0]
+        later = len(self.open) - len(past) - 1
+        return 0 if self.open and 0 not in past and self._is_ripe(self.open[0], later) else None
+
+    def _close_present(self) -> None:
+        """The clock proves to have been set back, so what is open from before that is over."""
+        last = self._ordering.time
+        while self.open and last is not None and self.open[0].time > last:
+            self._close(self.open.pop(0))
+
+    def _is_ripe(self, sample: _Open, later: int) -> bool:
         """A sample is complete, or has all that the one before had and is no longer the newest, or is old."""
-        if len(sample.values) == self._width or len(self.open) > WAIT:
+        if len(sample.values) == self._width or later >= WAIT:
             return True
-        if len(self.open) == 1:
+        if not later:
             return False
         unexpected = sample.loose and sample.values.keys().isdisjoint(self._awaited)
         return unexpected or all(i in sample.values for i in self._awaited)

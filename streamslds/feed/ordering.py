@@ -7,6 +7,7 @@ single sample moves its clock far: a leap waits until the samples after it agree
 
 import math
 import statistics
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
@@ -95,6 +96,7 @@ class Ordering:
         # Each sample earns TRUST missing ones, so that a feed of nothing but gaps is not endless work.
         self._spent, self._spent_at = 0, 0
         self._memory = Memory()
+        self.before_restart: Callable[[], None] = lambda: None  # may offer the old clock's last samples
 
     @property
     def time(self) -> float | None:
@@ -289,6 +291,7 @@ class Ordering:
             self._take(first)
             self._measure_period()
         else:
+            self.before_restart()
             self.counters.restarts += 1
             self._memory = Memory()
             # The monitor's clock cannot run backwards; a new numbering alone leaves the plant where it was.

@@ -141,6 +141,25 @@ def test_each_tag_may_have_its_own_session_and_resend():
     assert counted(feed) == {"samples": 30, "duplicates": 60}
 
 
+@pytest.mark.parametrize("first", [0, 100, 150])
+def test_a_long_resend_does_not_close_the_sample_that_it_interrupts(first):
+    values, cut = table(220), 4 * 200 + 2
+    messages = one_by_one(values, np.arange(220), np.random.default_rng(0))
+    found, times, counters = tidied(messages[:cut] + messages[4 * first :])
+    assert_array_equal(found, values)
+    assert_array_equal(times, np.arange(220))
+    assert "resets" not in counters
+
+
+@pytest.mark.parametrize("shift", [-100, -3600])
+def test_a_sample_that_is_open_when_the_clock_is_set_back_is_kept(shift):
+    values, times = table(300), np.arange(300) + shift * (np.arange(300) >= 200)
+    values[199, 1] = NAN
+    found, _, counters = tidied(one_by_one(values, times, np.random.default_rng(0)))
+    assert_array_equal(found, values)
+    assert counters["resets"] == 1
+
+
 @pytest.mark.parametrize("shift", [-3600, 10**6])
 def test_a_clock_that_is_set_is_followed(shift):
     values, times = table(100), np.arange(100) + shift * (np.arange(100) >= 50)
