@@ -197,7 +197,7 @@ def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: 
             likelihood.filter_sample(plant, systems, pool, shared, child)
             born = pool.hypotheses[child]
             born.family, born.fit = status.families, likelihood.fit(plant, pool, shared, child, readings)
-            if shape == BIAS and summary.test == SPIKE and (identified or dot(shared.room, shared.room)):
+            if shape == BIAS and summary.test <= ECHO and (identified or dot(shared.room, shared.room)):
                 # Where the likelihood is not Gaussian, it judges between suspects better than their tests do.
                 first_fit = born.fit if math.isnan(first_fit) else first_fit
                 blame = born.fit - first_fit + prior.UNUSUAL * (earlier_shape != OFF)

@@ -2,7 +2,7 @@
 
 import math
 
-from streamslds.kernel.algebra import scaled
+from streamslds.kernel.algebra import dot, scaled
 from streamslds.kernel.jit import Int, Real, Vector, compiled
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior import filters, likelihood
@@ -52,7 +52,8 @@ def renew(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, re
     """If the leader's attacks have just changed, let the untouched hypothesis h say that the plant has moved.
 
     Its filter would get there by itself, but only after a transient, and a wild reading leads it far astray.
-    It keeps its own state if that fits the sample better.
+    It keeps its own state if that fits the sample better. This is not for several attacks at once, which may
+    be one upset of the whole plant.
     """
     leader, x, changed = shared.status[0].leader, pool.x[h, : len(pool.spare)], False
     for attack in pool.attacks[leader]:
@@ -157,6 +158,25 @@ def _plainly_goes_on(plant: Plant, pool: Pool, shared: Shared, h: int, s: int) -
     return worse > 3 * max(2 * CERTAIN, shared.status[0].threshold ** 2)
 
 
+@compiled(PLANT, POOL, Int, Int, inner=True)
+def _doubt(plant: Plant, pool: Pool, h: int, j: int) -> float:
+    """Return by how much the jump that ends a lone attack on a sensor may differ from its level.
+
+    An identified model takes a part of such an attack for the plant's doing, which then shows.
+    """
+    known, attack, p = plant.inputs[j], pool.attacks[h, j], len(plant.rotation)
+    if (
+        not plant.trust[0].identified
+        or pool.hypotheses[h].count > 1
+        or known.sensor < 0
+        or attack.kind >= NOISE
+    ):
+        return 0.0
+    row = pool.J[h, known.sensor * (p + len(plant.start) + 1) :][:p]
+    jump = dot(row, pool.path[h]) / dot(row, row) / known.unit
+    return DOUBT * min(abs(attack.value), known.spread, abs(jump))
+
+
 @compiled(PLANT, SYSTEMS, POOL, SHARED, Int, Vector, inner=True)
 def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, readings: Array) -> None:
     """Weigh, for each attack of a hypothesis, that it is off from this sample on."""
@@ -172,10 +192,7 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
         if not is_heard(plant, shared, j) or _plainly_goes_on(plant, pool, shared, h, s):
             continue
         child = place(pool, h, math.inf)
-        # An identified model takes some of an attack for the plant's doing, so its end shows how much.
-        doubt = DOUBT * abs(attack.value) * (plant.trust[0].identified > 0 and attack.kind < NOISE)
-        doubt = min(doubt, plant.inputs[j].ceiling)
-        filters.branch(pool, child, h, j, OFF, plant.absorbed[j], 0.0, 0.0, doubt, 0.0)
+        filters.branch(pool, child, h, j, OFF, plant.absorbed[j], 0.0, 0.0, _doubt(plant, pool, h, j), 0.0)
         likelihood.filter_sample(plant, systems, pool, shared, child)
         born, ended = pool.hypotheses[child], pool.attacks[child, j]
         status.families += 1

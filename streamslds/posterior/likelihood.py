@@ -8,7 +8,7 @@ from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.kernel.step import RESOLUTION
 from streamslds.posterior import filters
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import CUT, DRIFT_TIME, FREEDOM, FROZEN, MEMORIES, NOISE, NOISE_TIME, QUIETEST
+from streamslds.posterior.prior import CUT, DRIFT_TIME, FREEDOM, FROZEN, MEMORIES, NOISE_TIME, QUIETEST
 from streamslds.posterior.state import POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
@@ -44,7 +44,7 @@ def forged(plant: Plant, shared: Shared, j: int, shape: int, change: float) -> f
     above the usual peak of the plant's: a forgery must not win as a better model of the plant.
     """
     known = plant.inputs[j]
-    width = known.step / math.sqrt(2 if shape == FROZEN else 1)
+    width = known.step * math.sqrt((1 - 2 / FREEDOM) / (2 if shape == FROZEN else 1))
     density = student((change / width) * (change / width)) + math.log(
         loudness(shared, known.sensor, False) / width
     )
@@ -113,33 +113,22 @@ def standardise(plant: Plant, pool: Pool, shared: Shared) -> None:
         whole[i], clipped[i] = dot(plant.rotation[i], plain), dot(plant.rotation[i], cut)
 
 
-@compiled(PLANT, POOL, SHARED, inner=True)
-def follow_noise(plant: Plant, pool: Pool, shared: Shared) -> None:
-    """Follow the variance of each sensor's innovation, unless the leader puts its noise down to an attack."""
-    h, rotated, lately = shared.status[0].leader, shared.innovation[0], shared.loudness[0]
-    for j in pool.support[h, : pool.hypotheses[h].count]:
-        sensor = plant.inputs[j].sensor
-        if sensor >= 0 and pool.attacks[h, j].kind >= NOISE:
-            rotated[sensor] = math.sqrt(lately[sensor])
-    for i in range(len(rotated)):
-        if not math.isnan(shared.sample[i]):
-            followed, usual = (
-                lately[i] + (rotated[i] * rotated[i] - lately[i]) / NOISE_TIME,
-                shared.loudness[1, i],
-            )
-            lately[i] = min(max(followed, QUIETEST * usual), plant.loudest[i] * usual)
-
-
 @compiled(PLANT, SYSTEMS, SHARED, inner=True)
 def adapt(plant: Plant, systems: Systems, shared: Shared) -> None:
-    """Learn from a quiet sample: the usual noise, the sensors' offsets, and the levels that were accepted."""
-    rotated, usual = shared.innovation[0], shared.loudness[1]
+    """Learn from a quiet sample: the noise, the sensors' offsets, and the levels that were accepted."""
+    adapts, rotated = shared.status[0].adapts, shared.innovation[0]
     p, m = len(rotated), len(shared.inputs)
-    if plant.trust[0].identified and shared.status[0].adapts:
+    if plant.trust[0].identified:
+        lately, usually = shared.loudness[0], shared.loudness[1]
         for i in range(p):
             if not math.isnan(shared.sample[i]):
-                usual[i] = max(usual[i] + (rotated[i] * rotated[i] - usual[i]) / (10 * DRIFT_TIME), 1.0)
-        combine(shared.offsets[:p], 1.0, rotated, plant.drift_gain, 1.0)
+                square = rotated[i] * rotated[i]
+                usually[i] += adapts * (square - usually[i]) / (10 * DRIFT_TIME)
+                usually[i] = max(usually[i], 1.0)
+                lately[i] += (square - lately[i]) / NOISE_TIME
+                lately[i] = min(max(lately[i], QUIETEST * usually[i]), plant.loudest[i] * usually[i])
+        if adapts:
+            combine(shared.offsets[:p], 1.0, rotated, plant.drift_gain, 1.0)
     for j in range(m):
         accepted, slowest = shared.inputs[j], (len(MEMORIES) - 1) * m + j
         if accepted.doubt > 0:

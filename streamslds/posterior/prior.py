@@ -20,7 +20,7 @@ UNUSUAL = 4.0
 
 SURE = 0.9  # the probability at which an attack is believed
 # An alarm clears below so many times the false-alarm rate, or a half: for an exact and an identified model.
-HOLD = (60.0, 150.0)
+HOLD = (60.0, 300.0)
 CERTAIN = 11.0  # Log-odds beyond these drop a hypothesis, and no identified model is trusted further.
 RIVAL = 0.5  # An input with this share of the strongest evidence may be to blame instead.
 ENOUGH = 3.0  # So many times the threshold's evidence names an attack, even if it has rivals.
@@ -28,13 +28,13 @@ PATIENCE = 100.0  # So do these summed log-odds of samples spent waiting for a n
 YOUNG = 10  # In a crowd of attacks, one is not named until it has lasted so many samples.
 
 # The residuals of an identified model.
-DOUBT = 0.2  # the share of an attack's level that the model may have taken for the plant's doing
-LETTING_GO = 2 * ENDING  # the odds that an attack proves at a sample to be the plant's own doing
+DOUBT = 0.3  # the share of a level, up to its sensor's spread, that may have been taken for the plant's doing
+LETTING_GO = 0.2  # times their excess, the odds that an attack proves at a sample to be the plant's own doing
 FREEDOM = 4.0  # the degrees of freedom of their Student's t
 CUT = 3.2  # the deviations at which they are clipped, for all but the tests for a spike
 NOISE_TIME = 80.0  # the samples over which their variance is followed
 QUIETEST = 0.5  # the share of its usual value to which that variance may fall
-DRIFT_TIME = 300.0  # the samples in which an offset is followed. The usual variance takes ten times as many.
+DRIFT_TIME = 250.0  # the samples in which an offset is followed. The usual variance takes ten times as many.
 
 # Each input has a running test for a bias at each of these memories. The first, SPIKE, has none. Nor has the
 # second, which is for a spike one sample ago, on an input that shows more in the state than in the readings.

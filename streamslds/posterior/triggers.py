@@ -16,9 +16,9 @@ from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import (
     CUT,
     ECHO,
+    ENDING,
     FROZEN,
     FROZEN_TEST,
-    LETTING_GO,
     LOUDER,
     NOISE_TEST,
     OFF,
@@ -136,15 +136,14 @@ def _test_for_noise_and_freeze(plant: Plant, pool: Pool, shared: Shared, reading
             quieter = max(shared.loudness[1, known.sensor] / shared.loudness[0, known.sensor], 1.0)
             honest = likelihood.student(square * quieter) + math.log(information) / 2
             ratio = likelihood.forged(plant, shared, j, FROZEN, change) - honest
-            _add(plant, shared, k, ratio - LETTING_GO, 0.0)
+            _add(plant, shared, k, ratio - 2 * ENDING, 0.0)
 
 
 @compiled(PLANT, SHARED, Int, Flag, inner=True)
 def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
     """Take input j's part out of every test for a bias, or put it back if its attack is now `denied`.
 
-    Other tests forget instead, the more the nearer they are to j's. So do all those of an identified model,
-    whose signatures are not exact.
+    The tests of an identified model start afresh instead, because their signatures are not exact.
     """
     m, summary = len(shared.inputs), shared.inputs[j]
     sums, information = shared.tests[EARLIER_SUM], shared.tests[EARLIER_INFORMATION]
@@ -155,14 +154,9 @@ def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
             information[own] = min(plant.lengths[own] ** 2 * memory / (1 - memory), 1 / summary.variance)
             sums[own], z = 0.0, summary.level * math.sqrt(information[own])
         for k in range(own - j, own - j + m):
-            cosine = dot(plant.directions[k], plant.directions[own])
+            sums[k] += dot(plant.directions[k], plant.directions[own]) * z * math.sqrt(information[k])
             if plant.trust[0].identified or (k == own and not denied):
-                kept = (1 - abs(cosine)) ** 2 * (k != own)
-                sums[k], information[k] = kept * sums[k], kept * information[k]
-            else:
-                sums[k] += cosine * z * math.sqrt(information[k])
-    for k in range(len(plant.memories), len(sums)):
-        sums[k] *= (1 - abs(dot(plant.directions[k % m], plant.directions[j]))) ** 2 * (k % m != j)
+                sums[k] = information[k] = 0.0
 
 
 @compiled(PLANT, POOL, SHARED, inner=True)
@@ -170,7 +164,7 @@ def _change_leader(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Correct the tests for the inputs on which the new leader differs from the last, denied ones first."""
     status = shared.status[0]
     status.family, status.settled = pool.hypotheses[status.leader].family, False
-    shared.errors[len(plant.start) :] = 0.0
+    shared.errors[len(plant.start) :] = shared.tests[:, len(plant.memories) :] = 0.0
     for denials in (True, False):
         for j in range(len(shared.inputs)):
             attack, summary = pool.attacks[status.leader, j], shared.inputs[j]

@@ -34,7 +34,7 @@ def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
     for h in range(len(pool.hypotheses)):
         each = pool.hypotheses[h]
         if each.live:
-            if each.untouched and h != leader:
+            if each.untouched and h != leader and pool.hypotheses[leader].count < 2:
                 hypotheses.renew(plant, systems, pool, shared, h, readings)
             each.fit, each.tried = likelihood.fit(plant, pool, shared, h, readings), False
             untouched = h if each.untouched else untouched
@@ -44,9 +44,10 @@ def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
             each.before, allowed = each.weight, 0.0
             for s in range(each.count):
                 j = pool.support[h, s]
-                allowed += LETTING_GO * (1 + plant.inputs[j].wander * (pool.attacks[h, j].kind != NOISE))
+                allowed += 2 * ENDING * (plant.inputs[j].wander if pool.attacks[h, j].kind != NOISE else 1.0)
+                allowed += LETTING_GO * trust.excess
                 if hypotheses.is_heard(plant, shared, j):
-                    odds = hypotheses.odds_of_ending(plant, pool, h, s, now) + LETTING_GO * trust.identified
+                    odds = hypotheses.odds_of_ending(plant, pool, h, s, now) + LETTING_GO * trust.excess
                     each.before -= math.log1p(odds)
             if each.count and untouched >= 0:
                 gain = min(max(each.fit - pool.hypotheses[untouched].fit, -CUT), CUT)
@@ -226,8 +227,6 @@ def take(
             if each.live and each.untouched:
                 each.live, leader.weight = False, math.log1p(math.exp(each.weight))
         leader.untouched, leader.gain = True, 0.0
-    if plant.trust[0].identified and leader.count < 2:  # Several attacks may be one upset of the whole plant.
-        likelihood.follow_noise(plant, pool, shared)
     if status.calm > 0.5 and not leader.count:
         likelihood.adapt(plant, systems, shared)
     triggers.move_on(plant, pool, shared)

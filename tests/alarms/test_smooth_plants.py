@@ -36,6 +36,13 @@ def test_a_replay_is_held_and_leaves_no_bias_behind(model):
     assert alarms[:, END + 10 : END + 100].mean() < 0.1
 
 
+def test_a_bias_that_steps_down_is_not_taken_for_its_end(model):
+    def overshoot(honest, rng):
+        return honest + np.where(np.arange(len(honest)) < 20, 20, 4)
+
+    assert all(in_alarm(model, overshoot, seed)[START:END].all() for seed in range(1, 11))
+
+
 def test_a_sensor_that_was_frozen_is_believed_again(model):
     def freeze(honest, rng):
         return rng.normal(honest[0], NOISE, len(honest))

@@ -140,8 +140,20 @@ def test_an_attacker_gains_nothing_by_rounding(precise):
     assert raised(model, feed)[0].input == "y0"
 
 
+@pytest.mark.parametrize("size", [7, 1e6])
+def test_a_large_bias_is_not_blamed_on_an_actuator_a_sample_before(size):
+    def run(rows, seed):
+        pumps = 3 + np.repeat(np.random.default_rng(seed + 999).normal(0, 0.5, (rows // 40 + 16, 2)), 40, 0)
+        return simulate(quadruple_tank(), len(pumps), commands=pumps, seed=seed)[1][600:], pumps[600:]
+
+    (Y, pumps), (feed, commands) = (each[:5000] for each in run(5000, 5000)), run(400, 0)
+    feed[300:, 0] += size
+    model = identify(Y, commands={"pump1": pumps[:, 0], "pump2": pumps[:, 1]})
+    assert [event.input for event in Monitor(model).update_block(feed, commands=commands).events] == ["y0"]
+
+
 def test_an_attack_soon_after_a_strong_one_is_found(plant, readings):
-    model = identify(readings(plant, 500, 1))
+    model = identify(readings(plant, 1500, 1))
     Y = readings(plant, 1400, 5)
     Y[100:300, 2] += 10
     Y[340:420, 4] += 1.5
