@@ -165,12 +165,8 @@ def _doubt(plant: Plant, pool: Pool, h: int, j: int) -> float:
     An identified model takes a part of such an attack for the plant's doing, which then shows.
     """
     known, attack, p = plant.inputs[j], pool.attacks[h, j], len(plant.rotation)
-    if (
-        not plant.trust[0].identified
-        or pool.hypotheses[h].count > 1
-        or known.sensor < 0
-        or attack.kind >= NOISE
-    ):
+    lone_level = pool.hypotheses[h].count == 1 and attack.kind < NOISE
+    if not (lone_level and plant.trust[0].identified and known.sensor >= 0):
         return 0.0
     row = pool.J[h, known.sensor * (p + len(plant.start) + 1) :][:p]
     jump = dot(row, pool.path[h]) / dot(row, row) / known.unit

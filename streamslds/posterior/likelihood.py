@@ -29,11 +29,9 @@ def loudness(shared: Shared, sensor: int, sudden: bool) -> float:
 
     A quiet spell sharpens what adds up over samples. It does not for what is `sudden`, since it may end so.
     """
-    return (
-        math.sqrt(max(shared.loudness[0, sensor], shared.loudness[1, sensor] * sudden))
-        if sensor >= 0
-        else 1.0
-    )
+    if sensor < 0:
+        return 1.0
+    return math.sqrt(max(shared.loudness[0, sensor], shared.loudness[1, sensor] * sudden))
 
 
 @compiled(PLANT, SHARED, Int, Int, Real, inner=True)
@@ -45,10 +43,8 @@ def forged(plant: Plant, shared: Shared, j: int, shape: int, change: float) -> f
     """
     known = plant.inputs[j]
     width = known.step * math.sqrt((1 - 2 / FREEDOM) / (2 if shape == FROZEN else 1))
-    density = student((change / width) * (change / width)) + math.log(
-        loudness(shared, known.sensor, False) / width
-    )
-    return min(density, -math.log(known.noise))
+    peak = math.log(loudness(shared, known.sensor, False) / width)
+    return min(peak + student((change / width) * (change / width)), -math.log(known.noise))
 
 
 @compiled(PLANT, SYSTEMS, POOL, SHARED, Int, inner=True)

@@ -41,7 +41,8 @@ def threshold(model: Model, rate: float) -> float:
             )
             crossings += counts[0] * _NOISE_CROSSINGS * math.exp(-level * level / 2)
             low, high = (level, high) if _SHARE * crossings > rate else (low, level)
-    # A log whose residuals hang together has shown less of its plant: half of that counts a second time.
+    # A log whose residuals hang together has shown less of its plant. So half the variance that this added to
+    # the slow tests, which their scales allow for, is allowed for again.
     return level * math.sqrt((1 + (1 + plant.trust["excess"][0]) ** 2) / 2)
 
 

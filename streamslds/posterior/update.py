@@ -202,11 +202,8 @@ def take(
     last, most = status.leader, status.families + MOST_MOVES
     if 0 < plant.trust[0].resolved < pool.hypotheses[last].count:
         most -= 3 * MOST_MOVES // 4  # No search can place so many, and each of their filters is slow.
-    holder = (
-        last
-        if pool.hypotheses[last].count or not plant.trust[0].identified
-        else hypotheses.strongest(pool, 1)
-    )
+    letting_go = plant.trust[0].identified and not pool.hypotheses[last].count
+    holder = hypotheses.strongest(pool, 1) if letting_go else last
     if holder >= 0 and pool.hypotheses[holder].count:
         family, best = status.families, pool.hypotheses[last].weight
         hypotheses.end(plant, systems, pool, shared, holder, readings)
