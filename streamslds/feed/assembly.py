@@ -233,9 +233,9 @@ class Assembly:
                 self.carried[i], self._stamps[i] = values[i], stamps[i]
 
     def _is_past(self, sample: _Open) -> bool:
-        """Whether a sample is from long ago: sent again, or by a clock that was set back."""
-        dt, last = self._ordering.dt, self._ordering.time
-        return bool(dt and last is not None and sample.time <= last - MEMORY * dt)
+        """Whether a sample lies before the last one taken: sent again, or by a clock that was set back."""
+        last = self._ordering.time
+        return last is not None and sample.time <= last
 
     def _ripe(self) -> int | None:
         """Return the place of a sample that is to close. Those of the past do not hurry the present one."""
@@ -247,8 +247,7 @@ class Assembly:
 
     def _close_present(self) -> None:
         """The clock proves to have been set back, so what is open from before that is over."""
-        last = self._ordering.time
-        while self.open and last is not None and self.open[0].time > last:
+        while self.open and not self._is_past(self.open[0]):
             self._close(self.open.pop(0))
 
     def _is_ripe(self, sample: _Open, later: int) -> bool:

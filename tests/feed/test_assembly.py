@@ -141,9 +141,10 @@ def test_each_tag_may_have_its_own_session_and_resend():
     assert counted(feed) == {"samples": 30, "duplicates": 60}
 
 
-@pytest.mark.parametrize("first", [0, 100, 150])
-def test_a_long_resend_does_not_close_the_sample_that_it_interrupts(first):
-    values, cut = table(220), 4 * 200 + 2
+@pytest.mark.parametrize("first", [0, 60, 100, 130, 150])
+@pytest.mark.parametrize("interrupted", [174, 183, 200])
+def test_a_long_resend_does_not_close_the_sample_that_it_interrupts(first, interrupted):
+    values, cut = table(220), 4 * interrupted + 2
     messages = one_by_one(values, np.arange(220), np.random.default_rng(0))
     found, times, counters = tidied(messages[:cut] + messages[4 * first :])
     assert_array_equal(found, values)
