@@ -174,27 +174,46 @@ ODD = [
 ]
 
 
+def read_so_far(server, raw):
+    """Have the server read all that was sent, and return its replies."""
+    raw.send({"type": "describe", "stream": "a"})
+    replies = []
+    while not replies or replies[-1]["type"] != "describe":
+        server._producers.read(math.inf)
+        replies += [raw.reply()] if raw.socket.poll(1) else []
+    return replies[:-1]
+
+
+def taken_at_once(service, context, messages):
+    """Return how many deliveries the messages made, and what came of them."""
+    with closing(Server(service.load())) as server:
+        raw, served = Raw(context, server.address), server._engine.streams["a"]
+        for message in messages:
+            raw.send(message)
+        replies, waiting = read_so_far(server, raw), len(served.backlog)
+        commit(server._engine)
+        return waiting, (replies, served.stream.counters, served.stream.monitor.to_bytes())
+
+
+def with_and_without_lanes(outcome, monkeypatch):
+    first = outcome()
+    monkeypatch.setattr(Lane, "open", lambda *_: None)
+    return first, outcome()
+
+
 def test_single_samples_that_wait_together_are_taken_as_they_would_be_alone(
     make_service, context, monkeypatch
 ):
-    def outcome():
-        with closing(Server(make_service().load())) as server:
-            raw, served, replies = Raw(context, server.address), server._engine.streams["a"], []
-            for number, odd in enumerate(ODD):
-                for k in range(20):
-                    message = {"y": [k / 9] * 8, "time": 20.0 * number + k, "seq": k, "session": str(number)}
-                    raw.send(message | odd if k == 13 else message)
-            raw.send({"type": "describe"})
-            while not replies or replies[-1]["type"] != "describe":
-                server._producers.read(math.inf)
-                replies += [raw.reply()] if raw.socket.poll(1) else []
-            waiting = len(served.backlog)
-            commit(server._engine)
-            return waiting, (replies[:-1], served.stream.counters, served.stream.monitor.to_bytes())
+    def messages():
+        for number, odd in enumerate(ODD):
+            for k in range(20):
+                message = {"y": [k / 9] * 8, "time": 20.0 * number + k, "seq": k, "session": str(number)}
+                yield message | odd if k == 13 else message
 
-    few, gathered = outcome()
-    monkeypatch.setattr(Lane, "open", lambda *_: None)
-    many, alone = outcome()
+    def outcome():
+        return taken_at_once(make_service(), context, messages())
+
+    (few, gathered), (many, alone) = with_and_without_lanes(outcome, monkeypatch)
     assert gathered == alone and len(alone[0]) == 6
     assert few <= 4 * len(ODD) and many == 20 * len(ODD) - 6
 
@@ -237,23 +256,18 @@ def test_a_fleets_single_samples_are_taken_as_they_would_be_alone(
                     if rng.random() < 0.02:
                         body[rng.randrange(len(body))] = rng.randrange(256)
                     raw.send(bytes(body))
-                raw.send({"type": "describe", "stream": "a"})
-                while not heard or heard[-1].get("type") != "describe":
-                    server._producers.read(math.inf)
-                    heard += [raw.reply()] if raw.socket.poll(1) else []
+                heard += read_so_far(server, raw)
                 deliveries += sum(len(served.backlog) for served in engine.streams.values())
                 durable = {}
                 while engine.busy:
                     engine.commit(group := engine.work())
                     for (_, *whose), seq in group.receipts.get(server._producers, []):
                         durable[tuple(whose)] = max(seq, durable.get(tuple(whose), 0))
-                heard[-1] = durable
+                heard.append(durable)
             states = [(s.stream.counters, s.stream.monitor.to_bytes()) for s in engine.streams.values()]
             return deliveries, (heard, states)
 
-    few, gathered = outcome()
-    monkeypatch.setattr(Lane, "open", lambda *_: None)
-    many, alone = outcome()
+    (few, gathered), (many, alone) = with_and_without_lanes(outcome, monkeypatch)
     assert gathered == alone and 2 * few < many
 
 
@@ -274,22 +288,11 @@ def test_batches_of_one_size_are_taken_as_they_would_be_alone(
             yield bytes(body)
 
     def outcome():
-        service, replies = make_service(), []
+        service = make_service()
         TANK.save(service.folder / "plant.json")
-        with closing(Server(service.load())) as server:
-            raw, served = Raw(context, server.address), server._engine.streams["a"]
-            for body in (*bodies(random.Random(each)), {"type": "describe"}):
-                raw.send(body)
-            while not replies or replies[-1]["type"] != "describe":
-                server._producers.read(math.inf)
-                replies += [raw.reply()] if raw.socket.poll(1) else []
-            waiting = len(served.backlog)
-            commit(server._engine)
-            return waiting, (replies[:-1], served.stream.counters, served.stream.monitor.to_bytes())
+        return taken_at_once(service, context, bodies(random.Random(each)))
 
-    few, gathered = outcome()
-    monkeypatch.setattr(Lane, "open", lambda *_: None)
-    many, alone = outcome()
+    (few, gathered), (many, alone) = with_and_without_lanes(outcome, monkeypatch)
     assert gathered == alone and 1.5 * few < many
 
 
