@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamslds.alarms import version_1
 from streamslds.alarms.companion import Companion
@@ -29,7 +31,7 @@ from streamslds.support.arrays import Array
 _USUAL = SBL()
 
 
-class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
+class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     """Watches a feed: estimates the plant's state, and says which inputs are under attack and by how much.
 
     Give it samples with `update`, or many at once with `update_block`. Each step has:
@@ -116,13 +118,6 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
     def drift(self) -> dict[str, float]:
         """By sensor, what has been absorbed as slow change or accepted since the fit, in its units."""
         return dict(zip(self.model.sensors, self._machine.shared.offsets.tolist(), strict=False))
-
-    def update_table(self, rows: Array, times: Array | None = None) -> MonitorTable:
-        """Do as `update_block` at less cost a call, given rows of the readings and then the commands."""
-        raw = np.ascontiguousarray(rows, np.float64)
-        if raw.shape[1:] != self._intake.raw.shape:
-            raise ValueError(f"rows must have {len(self._intake.raw)} columns, not the shape {raw.shape}")
-        return self._take_table(raw, times)
 
     def accept(self, name: str | None = None) -> tuple[Event, ...]:
         """Take what is in alarm on this input or sensor as the new normal; with no `name`, every open alarm.
@@ -211,12 +206,12 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
         first, readings, values, known, times, rows, _ = samples
         out, done = np.empty((len(times), self._columns.width)), 0
         events: list[Event] = []
+        arrays = readings, values, known, times, out
         while done < len(out):
-            part = slice(done, done + 1 if self._follows else len(out))
-            count = self._machine.run(
-                readings[part], values[part], known[part], times[part], out[part], False
-            )
-            done = done + count if count else part.stop
+            stop = done + 1 if self._follows else len(out)
+            part = arrays if stop - done == len(out) else map(itemgetter(slice(done, stop)), arrays)
+            count = self._machine.run(*part, False)
+            done = done + count if count else stop
             if count or self._follows:
                 events += self._events.news()
                 self._accompany(out[done - 1])
@@ -235,11 +230,12 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock]):
     def _as_block(self, table: MonitorTable) -> MonitorBlock:
         return table.block()
 
-    def _joined(self, parts: list[MonitorTable]) -> MonitorTable:
+    def _joined(self, parts: list[MonitorTable], rows: NDArray[np.int64]) -> MonitorTable:
         return replace(
             parts[0],
             out=np.concatenate([part.out for part in parts]),
             times=np.concatenate([part.times for part in parts]),
+            rows=rows,
             events=tuple(event for part in parts for event in part.events),
             alarmed=any(part.alarmed for part in parts),
         )

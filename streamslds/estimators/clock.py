@@ -82,7 +82,7 @@ class Clock:
 
     def take_many(self, times: Array) -> NDArray[np.int64]:
         """Do as `take` does for each of some rising stamps. Use a `copy` if they may yet be refused."""
-        periods, start = np.ones(len(times), np.int64), 0
+        times, periods, start = times.astype(np.float64, copy=False), np.ones(len(times), np.int64), 0
         if len(times) and self.dt:
             steps = np.diff(times, prepend=times[0] if self.time is None else self.time)
             for k in np.flatnonzero(steps >= self.one).tolist():
@@ -93,13 +93,14 @@ class Clock:
 
     def tick_many(self, times: Array) -> None:
         """Move on through stamps that are each one period after the last."""
-        if len(times):
+        if count := len(times):
             if self.time is None:
                 self._first, self._ticks = float(times[0]), -1
-            self._ticks += len(times)
-            self._times.frombytes(times[-_RECENT:].astype(np.float64, copy=False).tobytes())
-            self._steps += _ONES[: len(times)]
-            del self._times[:-_RECENT], self._steps[:-_RECENT]
+            self._ticks += count
+            self._times.frombytes((times if count <= _RECENT else times[-_RECENT:]).tobytes())
+            self._steps += _ONES[:count]
+            if len(self._steps) > 2 * _RECENT:
+                del self._times[:-_RECENT], self._steps[:-_RECENT]
             self.time = self._times[-1]
 
     def copy(self) -> "Clock":

@@ -15,6 +15,7 @@ from streamslds.support.arrays import LARGEST, Array, shaped
 MAX_GAP = 10_000
 # The missing samples that the gaps of one block may add, since its result has a row for each.
 MAX_BLOCK_GAPS = 1_000_000
+_FLOAT64 = np.dtype(np.float64)
 
 Time = float | datetime | np.datetime64
 
@@ -74,6 +75,17 @@ def schedule(clock: Clock, times: Any, count: int) -> Schedule:
             stamps[k], gaps[k] = time, gap
             clock.tick(time, gap + 1)
     return Schedule(stamps, gaps, clock)
+
+
+def simply_follow(clock: Clock, times: Any, count: int) -> bool:
+    """Tell whether these are seconds in an array that need no `schedule`, as each is simply the next."""
+    return (
+        type(times) is np.ndarray
+        and times.dtype == _FLOAT64
+        and times.shape == (count,)
+        and times.flags.c_contiguous
+        and direct(_longest_step)(times, math.nan if clock.time is None else clock.time) < clock.one
+    )
 
 
 def gap_times(last: float, time: float, gap: int, dt: float) -> Array:

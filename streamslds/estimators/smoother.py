@@ -3,7 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ from streamslds.support.arrays import Array
 LOST = 1e6
 
 
-class FixedLagSmoother(StreamingEstimator[Step, Block]):
+class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
     """Estimates each sample at once, and again for good when `window - 1` more have arrived.
 
     `method` is the prior on the inputs: one of `streamslds.methods`, or its name.
@@ -96,6 +97,12 @@ class FixedLagSmoother(StreamingEstimator[Step, Block]):
             None if math.isnan(time) else time for time in samples.times[-self._lag :].tolist()
         )
         return Block(filtered, smoothed, samples.rows)
+
+    def _as_block(self, result: Block) -> Block:
+        return result
+
+    def _joined(self, parts: list[Block], rows: NDArray[np.int64]) -> Block:
+        return replace(_joined(parts), rows=rows)
 
     def _row_by_row(self, samples: Samples) -> Block:
         """Process a block for a method that has no compiled loop."""
@@ -172,3 +179,14 @@ class FixedLagSmoother(StreamingEstimator[Step, Block]):
         self._known_std = state["known_std"].reshape(self._known_std.shape)
         if not self._index - self._delivered <= len(self._window) == len(times):
             raise ValueError("its counts disagree")
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Return the results of consecutive blocks as one."""
+    first = parts[0]
+    if is_dataclass(first) and not isinstance(first, type):
+        columns = {each.name: [getattr(part, each.name) for part in parts] for each in fields(first)}
+        return replace(first, **{name: _joined(column) for name, column in columns.items()})
+    # Estimates with no rows may lack the probabilities that others have.
+    arrays = [part for part in parts if part is not None and len(part)]
+    return np.concatenate(arrays) if arrays else first

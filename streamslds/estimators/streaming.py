@@ -5,18 +5,25 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
 from itertools import pairwise
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from streamslds.estimators.clock import Clock
 from streamslds.estimators.forms import Readings, Rows
 from streamslds.estimators.results import Block, Step
 from streamslds.estimators.samples import Intake, Matrices, OwnMatrices, Samples, Transition
-from streamslds.estimators.schedule import Time, gap_times, is_irregular, next_time, schedule, with_gaps
+from streamslds.estimators.schedule import (
+    Time,
+    gap_times,
+    is_irregular,
+    next_time,
+    schedule,
+    simply_follow,
+    with_gaps,
+)
 from streamslds.formats import checkpoint
 from streamslds.kernel.estimates import Estimate
 from streamslds.kernel.window import System
@@ -28,9 +35,10 @@ MAX_WINDOW = 100_000
 
 S = TypeVar("S", bound=Step)
 B = TypeVar("B", bound=Block)
+T = TypeVar("T")  # a block's results as they are computed
 
 
-class StreamingEstimator(ABC, Generic[S, B]):
+class StreamingEstimator(ABC, Generic[S, B, T]):
     """Takes samples one at a time or in blocks, in constant memory."""
 
     def __init__(self, model: Model, window: int, method: str | Method) -> None:
@@ -182,14 +190,15 @@ class StreamingEstimator(ABC, Generic[S, B]):
         """Process the sample numbered `_index - 1`. Its arrays serve again for the next one."""
 
     @abstractmethod
-    def _block(self, samples: Samples) -> Any:
+    def _block(self, samples: Samples) -> T:
         """Process the samples up to `_index - 1`, of which there may be none, for `_as_block`."""
 
-    def _as_block(self, result: Any) -> B:
-        return result
+    @abstractmethod
+    def _as_block(self, result: T) -> B: ...
 
-    def _joined(self, parts: list[Any]) -> Any:
-        return _joined(parts)
+    @abstractmethod
+    def _joined(self, parts: list[T], rows: NDArray[np.int64]) -> T:
+        """Return the results of consecutive blocks as one, in which the given samples have these rows."""
 
     @abstractmethod
     def _retime(self, transition: Transition) -> None:
@@ -247,8 +256,12 @@ class StreamingEstimator(ABC, Generic[S, B]):
         ):
             self._retime(self._intake.transition(time - last))
 
-    def _take_table(self, raw: Array, times: Any) -> Any:
-        """Process rows as `Forms.table` makes them, and return what `_block` does."""
+    def _take_table(self, raw: Array, times: Any) -> T:
+        """Process C-contiguous float64 rows of the readings and then the commands."""
+        if not self._continuous and simply_follow(self._clock, times, len(raw)):
+            block = self._take_block(raw, times.copy(), np.arange(len(raw)))
+            self._clock.tick_many(times)
+            return block
         intake, last = self._intake, self._clock.time
         plan = schedule(self._clock, times, len(raw))
         stamps, rows = with_gaps(plan, last)
@@ -267,12 +280,12 @@ class StreamingEstimator(ABC, Generic[S, B]):
                         self._take_block(raw[start:stop], stamps[start:stop], np.arange(stop - start))
                     )
                 self._clock = plan.clock
-                return replace(self._joined(parts), rows=rows)
+                return self._joined(parts, rows)
         block = self._take_block(raw, stamps, rows)
         self._clock = plan.clock
         return block
 
-    def _take_block(self, raw: Array, times: Array, rows: Any) -> Any:
+    def _take_block(self, raw: Array, times: Array, rows: NDArray[np.int64]) -> T:
         readings, values, known = self._intake.convert_block(raw)
         first = self._index
         if self._dt is not None and len(raw) and math.isnan(times[0]):
@@ -304,14 +317,3 @@ class StreamingEstimator(ABC, Generic[S, B]):
             self._own_step_to = int(state["own_step_to"].reshape(()))
         elif not math.isnan(last := float(state["times"][0])):
             self._clock.tick(last)
-
-
-def _joined(parts: list[Any]) -> Any:
-    """Return the results of consecutive blocks as one."""
-    first = parts[0]
-    if is_dataclass(first) and not isinstance(first, type):
-        columns = {each.name: [getattr(part, each.name) for part in parts] for each in fields(first)}
-        return replace(first, **{name: _joined(column) for name, column in columns.items()})
-    # Estimates with no rows may lack the probabilities that others have.
-    arrays = [part for part in parts if part is not None and len(part)]
-    return np.concatenate(arrays) if arrays else first

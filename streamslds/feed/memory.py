@@ -1,14 +1,14 @@
 """What a feed remembers of its samples, so that it knows one which comes again."""
 
+import struct
 from collections import deque
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 
-from streamslds.support.arrays import Array
-
 MEMORY = 64  # recent samples known by their content, and periods within which a straggler is merely late
+_TIME = struct.Struct("=d")
 
 Mark = tuple[float, int]  # a sample's time, or else its number, and the checksum of its row
 
@@ -20,14 +20,18 @@ class Memory:
         self.count = 0
         self.landmarks: list[Mark] = []
         self._recent: deque[Mark] = deque(maxlen=MEMORY)
-        self._keys = self._rows = b""  # of later samples, whose checksums are seldom needed
+        # The times and rows of later samples, whose checksums are seldom needed, and the count of those.
+        self._later: list[tuple[bytes, bytes]] = []
+        self._unmarked = 0
 
     @property
     def recent(self) -> deque[Mark]:
         """The marks of the latest samples."""
-        if self._keys:
-            keys, rows, self._keys, self._rows = np.frombuffer(self._keys).tolist(), self._rows, b"", b""
-            self._recent.extend(_marks(keys, rows))
+        if self._later:
+            stamps, rows = map(b"".join, zip(*self._later, strict=True))
+            keys, size = np.frombuffer(stamps)[-MEMORY:].tolist(), len(rows) // self._unmarked
+            self._recent.extend(_marks(keys, rows[-MEMORY * size :]))
+            self._later, self._unmarked = [], 0
         return self._recent
 
     @property
@@ -42,27 +46,29 @@ class Memory:
     def add(self, key: float, row: bytes) -> bool:
         """Remember a sample, and tell whether it is a landmark."""
         mark = key, crc32(row)
-        (self.recent if self._keys else self._recent).append(mark)
+        if self._later and type(key) is float:
+            self._defer(_TIME.pack(key), row)
+        else:
+            self.recent.append(mark)
         self.count += 1
         if self.count & (self.count - 1):
             return False
         self.landmarks.append(mark)
         return True
 
-    def add_many(self, keys: Array | range, rows: bytes) -> None:
-        """Remember some samples, by their times or their numbers."""
-        size, k = len(rows) // len(keys), self.before_landmark
-        while k < len(keys):
-            key = keys[k] if isinstance(keys, range) else float(keys[k])
+    def add_many(self, keys: bytes | range, rows: bytes) -> None:
+        """Remember some samples, by their packed times or their numbers."""
+        count = len(keys) if isinstance(keys, range) else len(keys) // _TIME.size
+        size, k = len(rows) // count, self.before_landmark
+        while k < count:
+            key = keys[k] if isinstance(keys, range) else _TIME.unpack_from(keys, k * _TIME.size)[0]
             self.landmarks.append((key, crc32(rows[k * size : (k + 1) * size])))
             k += self.count + k + 1
-        self.count += len(keys)
-        keys, rows = keys[-MEMORY:], rows[-MEMORY * size :]
+        self.count += count
         if isinstance(keys, range):
-            self.recent.extend(_marks(keys, rows))
+            self.recent.extend(_marks(keys[-MEMORY:], rows[-MEMORY * size :]))
         else:
-            self._keys = (self._keys + keys.tobytes())[-MEMORY * 8 :]
-            self._rows = (self._rows + rows)[-MEMORY * size :]
+            self._defer(keys[-MEMORY * _TIME.size :], rows[-MEMORY * size :])
 
     def state(self) -> dict[str, Any]:
         """Return everything as plain values."""
@@ -72,6 +78,13 @@ class Memory:
         """Take back a `state`, into a new memory."""
         self._recent.extend(state["_recent"])
         self.landmarks, self.count = list(state["_landmarks"]), state["_run"]
+
+    def _defer(self, stamps: bytes, rows: bytes) -> None:
+        later = self._later
+        later.append((stamps, rows))
+        self._unmarked += len(stamps) // _TIME.size
+        while self._unmarked > 2 * MEMORY:
+            self._unmarked -= len(later.pop(0)[0]) // _TIME.size
 
 
 def _marks(keys: list[float] | range, rows: bytes) -> list[Mark]:

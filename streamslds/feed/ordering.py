@@ -147,7 +147,7 @@ class Ordering:
         elif seq is None:
             return True
         if not self.policy.strict:
-            self._memory.add_many(range(seq or 0, (seq or 0) + count) if times is None else times, rows)
+            self._memory.add_many(range(seq or 0, (seq or 0) + count) if stamps is None else stamps, rows)
         return True
 
     def restart(self) -> None:

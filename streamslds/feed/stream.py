@@ -138,7 +138,7 @@ class Stream(Feed):
         monitor, runs = self.monitor, []
         for values, times, rows, restart, blank in self.take(limit):
             ended, cleared = (monitor.flush(), monitor.reset()) if restart else ([], ())
-            runs.append(Run(values, rows, monitor.update_table(values, times), ended, cleared, blank))
+            runs.append(Run(values, rows, monitor._take_table(values, times), ended, cleared, blank))
         return runs
 
     def flush(self) -> Progress:

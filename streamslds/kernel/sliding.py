@@ -109,7 +109,7 @@ def _close_lap(ring: Ring, changing: bool) -> None:
         for i in range(w - p):
             ring.maps[-1, 2, i, i] = 1.0
     for k in range(lag - 1, 0, -1):
-        _gradient(ring.r[k - 1, 1], ring.loop[k, 0], ring.path[k], ring.r[k, 1])
+        _gradient(ring.r[k - 1, 1], ring.loop[k if changing else 0, 0], ring.path[k], ring.r[k, 1])
         if changing:
             _inform(ring.maps[k - 1, 1], ring.loop[k, 0], ring.maps[k, 1], ring.square[0])
             multiply(ring.maps[k - 1, 2], ring.maps[k, 2], ring.loop[k, 0, p:], FULL)
@@ -121,13 +121,17 @@ def _advance(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
     """Filter the sample in slot k. If it `follows` the slot before, that one predicts its state."""
     lag, p, _ = ring.J.shape
     before = k - 1 if k else lag - 1
-    slot, sample, J, U, loop = ring.slots[k], ring.sample[k], ring.J[k], ring.U[k], ring.loop[k]
+    slot, sample, U, loop = ring.slots[k], ring.sample[k], ring.U[k], ring.loop[k]
     M, Mt, variance = systems.M[slot.system], systems.Mt[slot.system], ring.inputs[k, VARIANCE]
-    steady = ring.slots[before].steady if follows and not slot.system and fits(ring.J[before], sample) else 0
+    # After two steady laps every slot has the matrices that it needs. Those that are then the same in all
+    # are read from slot 0, which halves the memory that a sample touches.
+    last = before if ring.slots[before].steady <= 2 * lag else 0
+    steady = ring.slots[before].steady if follows and not slot.system and fits(ring.J[last], sample) else 0
     slot.steady = steady + 1 if steady and dot(variance, variance) == 0 else 0
     if follows:
         scaled(ring.x[k], 1.0, ring.path[before, p:])
-    changing = slot.steady <= 2 * lag  # After two steady laps, every slot has the matrices that it needs.
+    changing = slot.steady <= 2 * lag
+    J = ring.J[k if changing else 0]
     if changing:
         if follows:
             copy(U[0], ring.U[before, 1])
@@ -164,7 +168,8 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, r: Array, std: Array
     The later samples' r is given, and their N is in the last square. Both are taken back through this one.
     """
     p, w = ring.J.shape[1:]
-    n, N, U, J, inputs = w - p, ring.square[2], ring.U[k, 0], ring.J[k], ring.inputs[k]
+    own = k if changing else 0
+    n, N, U, J, inputs = w - p, ring.square[2], ring.U[own, 0], ring.J[own], ring.inputs[k]
     m, Mt = (len(out) - 2 * n) // 3, systems.Mt[ring.slots[k].system]
     effect, spare = ring.work[0, :w], ring.work[1, :n]
     for j in range(m):
@@ -178,7 +183,7 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, r: Array, std: Array
             mean += variance * (dot(effect[:p], ring.path[k]) + dot(effect[p:], r))
             variance = math.sqrt(variance * max(1 - variance * s, step.RESOLUTION))
         out[n + j], out[2 * n + m + j], out[2 * (n + m) + j] = mean, variance, inputs[PROBABILITY, j]
-    _gradient(spare, ring.loop[k, 0], ring.path[k], r)
+    _gradient(spare, ring.loop[own, 0], ring.path[k], r)
     scaled(r, 1.0, spare)
     step.state_mean(out[:n], ring.x[k], U, r, spare)
     if changing:

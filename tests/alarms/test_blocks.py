@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamslds import Estimates, Model, Monitor, identify
+from streamslds.feed.stream import Stream
 from streamslds.plants import quadruple_tank, simulate
 from tests.reference import paper_setting, random_model, redundant_plant
 
@@ -149,10 +150,9 @@ def test_a_table_is_a_block_of_rows_that_have_their_commands():
     Y, commands = simulate(model, 60, commands=[3, 3], seed=1)[1], np.full((60, 2), 3.0)
     Y[40:, 1] += 1.0
     monitor, block = Monitor(model), Monitor(model).update_block(Y, commands=commands)
-    with pytest.raises(ValueError, match="6 columns"):
-        monitor.update_table(Y)
-    rows = np.asfortranarray(np.hstack([Y, commands]))
-    quiet, attacked = monitor.update_table(rows[:35]), monitor.update_table(rows[35:])
+    stream = Stream(monitor)
+    stream.offer(stream.check_block(np.asfortranarray(np.hstack([Y, commands]))))
+    quiet, attacked = (stream.advance_blocks(limit)[0].table for limit in (35, None))
     assert (quiet.alarmed, attacked.alarmed, attacked.events) == (False, True, block.events)
     assert_array_equal(attacked.block().cleaned, block.cleaned[35:])
     assert_array_equal(attacked.block().smoothed.x, block.smoothed.x[6:])

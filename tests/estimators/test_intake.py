@@ -1,6 +1,7 @@
 """Blocks, the forms that samples may take, and steps of any length."""
 
 from collections import namedtuple
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -49,6 +50,12 @@ class Recorder(StreamingEstimator):
         index = samples.first + np.arange(len(samples.times))
         self.seen.extend(np.column_stack([index, samples.times, samples.readings, samples.values]).tolist())
         return Block(Estimates.of([], 1, 1), Estimates.of([], 1, 1), samples.rows)
+
+    def _as_block(self, result):
+        return result
+
+    def _joined(self, parts, rows):
+        return replace(parts[0], rows=rows)
 
     def _retime(self, transition):
         self.steps.append([self.index, *transition.A.ravel(), *transition.drift])

@@ -100,7 +100,7 @@ class Producers:
                 self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
                 break
             body = frame.bytes
-            if len(body) > _LONGEST or _Y not in body or body[0] == _JSON:
+            if len(body) > _LONGEST or body.find(_Y) < 0 or body[0] == _JSON:  # `in` is far slower on bytes
                 other = (route, body[:1] == wire.JSON, rights), body
                 break
             peers.append(peer := (route, False, rights))

@@ -168,7 +168,7 @@ class Engine:
             return
         with self.store.transaction():
             if entries := {served.name: out.entries for served, out in group.outputs.items() if out.entries}:
-                summaries = {served.name: served.summary() for served in group.outputs}
+                summaries = {s.name: out.summary or s.summary() for s, out in group.outputs.items()}
                 self._journal_bytes += self.store.add_batch(entries, summaries)
                 self._unsaved.update(entries)
             if shelf_expired:

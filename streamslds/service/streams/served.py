@@ -51,6 +51,7 @@ class Output:
     changes: list[Change] = field(default_factory=list)
     frames: list[bytes] = field(default_factory=list)  # estimates to publish
     samples: int = 0
+    summary: Sequence[Any] | None = None  # after its last turn, when that is cheapest to read
 
 
 class ServedStream:
@@ -121,7 +122,7 @@ class ServedStream:
         for entry in entries:
             stream.offer(entry)
         self.advance(output)
-        self.last_entry_at = time.monotonic()
+        output.summary, self.last_entry_at = self.summary(), time.monotonic()
         # A turn may grow only twofold, as a few cheap samples say little about the next.
         affordable = int(TURN * max(size, 1) / max(self.last_entry_at - began, 1e-6))
         self._turn = max(1, min(affordable, 2 * self._turn, self._longest_turn))
