@@ -16,12 +16,14 @@ from streamslds.alarms.companion import Companion
 from streamslds.alarms.events import Events
 from streamslds.alarms.machine import Machine
 from streamslds.alarms.table import MonitorTable, columns_of
+from streamslds.alarms.watching import watch
 from streamslds.estimators.results import Event, MonitorBlock, MonitorStep, NewMonitorStep
 from streamslds.estimators.samples import Samples, Transition
 from streamslds.estimators.streaming import StreamingEstimator
 from streamslds.formats import checkpoint
 from streamslds.kernel import sliding
 from streamslds.kernel.estimates import Estimate, NewEstimate
+from streamslds.kernel.jit import unlocked
 from streamslds.kernel.window import System
 from streamslds.methods import SBL, Method
 from streamslds.model import Model
@@ -29,6 +31,7 @@ from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
 
 _USUAL = SBL()
+_LONG = 256  # rows, from which a block lets other threads run
 
 
 class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
@@ -210,7 +213,8 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         while done < len(out):
             stop = done + 1 if self._follows else len(out)
             part = arrays if stop - done == len(out) else map(itemgetter(slice(done, stop)), arrays)
-            count = self._machine.run(*part, False)
+            run: Any = self._machine.run
+            count = run(*part, False) if stop - done < _LONG else unlocked(watch)((*run.args, *part, False))
             done = done + count if count else stop
             if count or self._follows:
                 events += self._events.news()

@@ -11,7 +11,7 @@ import pickle
 import secrets
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
@@ -34,17 +34,32 @@ _SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DEBUGINFO
 _COMPILER = [f"streamslds.kernel.{name}" for name in ("jit", "bundle", "lowering", "underflow", "views")]
 
 
-def name(function: Any, processor: object) -> tuple[str, list[Any]]:
-    """Return a compiled function's file name, and all the functions that it reaches.
+Named = tuple[str, list[Any]]
 
-    The name changes with the code of any of them, and with any constant that they use.
+
+class _Seen(list[Any]):
+    """The functions described so far. A shared one is described by what `name_of` gives for it."""
+
+    def __init__(self, name_of: Callable[[Any], Named]) -> None:
+        self.name_of = name_of
+
+
+def name(function: Any, processor: object, known: dict[Any, Named] | None = None) -> Named:
+    """Return a compiled function's file name, and the compiled functions that it reaches.
+
+    The name changes with the code of any of them, and with any constant that they use. `known` keeps the
+    answers for one processor, since many entries call the same shared ones.
     """
-    reached: list[Any] = []
+    known = {} if known is None else known
+    if function in known:
+        return known[function]
+    reached = _Seen(lambda other: name(other, processor, known))
     settings = [getattr(numba.config, setting) for setting in _SETTINGS]
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__, processor, settings)
     parts = [repr(tools), *map(_source, _COMPILER), *_describe(function, reached)]
     digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()
-    return f"{function.__module__.rpartition('.')[2]}.{function.__name__}.{digest[:32]}", reached
+    known[function] = f"{function.__module__.rpartition('.')[2]}.{function.__name__}.{digest[:32]}", reached
+    return known[function]
 
 
 def load(name: str) -> Any:
@@ -96,7 +111,7 @@ def _source(name: str) -> str:
     return hashlib.sha256(module.__spec__.loader.get_data(module.__file__)).hexdigest()
 
 
-def _describe(value: Any, seen: list[Any]) -> Iterator[str]:
+def _describe(value: Any, seen: _Seen) -> Iterator[str]:
     """Yield text that tells a value apart from any that would compile differently."""
     if isinstance(value, tuple):
         yield f"{type(value).__name__}{getattr(value, '_fields', len(value))}"
@@ -121,6 +136,10 @@ def _describe(value: Any, seen: list[Any]) -> Iterator[str]:
         if value.__module__.startswith("streamslds."):
             yield _source(value.__module__)
         yield from _function(value, seen)
+    elif seen and value is not seen[0] and getattr(getattr(value, "options", None), "shared", False):
+        own, reached = seen.name_of(value)
+        seen += [each for each in reached if hasattr(each, "py_func") and each not in seen]
+        yield own
     elif hasattr(value, "py_func"):
         if value not in seen:
             seen.append(value)
@@ -134,7 +153,7 @@ def _describe(value: Any, seen: list[Any]) -> Iterator[str]:
         yield getattr(value, "__name__", type(value).__name__)
 
 
-def _function(function: FunctionType, seen: list[Any]) -> Iterator[str]:
+def _function(function: FunctionType, seen: _Seen) -> Iterator[str]:
     """Describe a function with the globals that it names, in its own module or another of the package."""
     if function in seen:
         yield f"function {seen.index(function)}"

@@ -10,7 +10,7 @@ import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import update_wrapper
+from functools import lru_cache, update_wrapper
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -64,6 +64,7 @@ def _tell_a_terminal(line: str) -> None:
 
 
 _listeners: list[Callable[[str], object]] = [_tell_a_terminal]
+_names: dict[Any, cache.Named] = {}
 
 
 def compiled(
@@ -97,6 +98,26 @@ def direct(function: F) -> F:
     return function if DISABLED else cast(Any, function).raw or cast(Any, function).build()
 
 
+@lru_cache
+def unlocked(function: Callable[..., Any]) -> Callable[[tuple[Any, ...]], Any]:
+    """Do as `direct`, for a call that takes the arguments as one tuple and lets other threads run meanwhile.
+
+    Taking the interpreter back from a busy thread takes milliseconds, so this is for long calls.
+    """
+    if DISABLED:
+        return lambda values: function(*values)
+    direct(function)
+    entry = copy.copy(cast(_Function, function))
+    entry.options = entry.options._replace(shared=True)
+
+    def call(values: tuple[Any, ...]) -> Any:
+        return entry(*values)
+
+    call.__name__ = call.__qualname__ = f"{function.__name__}_unlocked"
+    arguments = (numba.types.Tuple(entry.arguments),)
+    return _Function(cast(FunctionType, call), arguments, _Options(unlocked=True)).build()
+
+
 def announce_with(say: Callable[[str], object] | None) -> None:
     """Have `say` called with a line for the user, once, if and when something must be compiled.
 
@@ -106,10 +127,11 @@ def announce_with(say: Callable[[str], object] | None) -> None:
 
 
 class _Options(NamedTuple):
-    inner: bool
-    inline: bool
-    shared: bool
-    disjoint: bool
+    inner: bool = False
+    inline: bool = False
+    shared: bool = False
+    disjoint: bool = False
+    unlocked: bool = False
 
 
 class _Function:
@@ -148,7 +170,7 @@ class _Function:
         if self.raw is not None:
             return self.raw
         context, original = cpu_target.target_context, self.py_func
-        name, reached = cache.name(self, context.codegen().magic_tuple())
+        name, reached = cache.name(self, context.codegen().magic_tuple(), _names)
         for other in reached:
             if isinstance(other, _Function) and other.options.shared and other is not self:
                 other.build()
@@ -215,8 +237,9 @@ def _dispatcher(function: FunctionType, kind: type, options: _Options) -> Any:
             steps.finalize()
             return [steps]
 
-    part = {"no_cpython_wrapper": True, "forceinline": options.inline} if kind is _Part else {}
-    return CPUDispatcher(function, targetoptions=_OPTIONS | part, pipeline_class=Pipeline)
+    part = {"no_cpython_wrapper": True, "forceinline": options.inline}
+    own = part if kind is _Part else {"nogil": options.unlocked}
+    return CPUDispatcher(function, targetoptions=_OPTIONS | own, pipeline_class=Pipeline)
 
 
 class _Library(JITCodeLibrary):

@@ -5,6 +5,8 @@ import gc
 import os
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 from types import ModuleType
 
@@ -194,6 +196,36 @@ def test_processes_compile_side_by_side_and_use_each_others_code(folder, tmp_pat
 
 
 @pytest.mark.skipif(not underflow.APPLIES, reason="only x86 is slow on subnormal numbers")
+@jit.compiled(jit.Vector, jit.Int)
+def wait_for(flags, most):
+    flags[0] = 1.0
+    for count in range(most):
+        flags[2 + count % 2] = np.sin(flags[2 + count % 3])
+        if flags[1 + 3 * (flags[2] > 2)]:
+            return True
+    return False
+
+
+def test_an_unlocked_call_gives_the_same_and_lets_other_threads_run(folder):
+    def answer():
+        while not flags[0]:
+            time.sleep(0.001)
+        flags[1] = 1.0
+
+    flags = np.zeros(5)
+    assert not jit.unlocked(wait_for)((flags.copy(), 10))
+    (other := threading.Thread(target=answer)).start()
+    assert jit.unlocked(wait_for)((flags, 10**9))
+    other.join()
+
+
+def test_names_that_are_kept_are_those_that_would_be_worked_out():
+    module, known = define(), {}
+    assert cache.name(module.shared, "a processor", known)[0] == key(module.shared)
+    name, reached = cache.name(module.outer, "a processor", known)
+    assert name == key(module.outer) and module.shared in reached
+
+
 def test_subnormal_results_are_zero_in_compiled_code_alone(folder):
     module, small = define("shared(pair.left) - pair.right", "pair.left * pair.right"), 1e-155
     assert module.outer(module.Pair(small, small)) == 0
