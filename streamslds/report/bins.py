@@ -1,8 +1,9 @@
 """A summary of a stream in a fixed number of bins."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from streamslds.kernel.jit import Block, Int, Matrix, compiled, direct
 from streamslds.support.arrays import Array
 
 
@@ -21,18 +22,16 @@ class Bins:
 
     def add(self, indices: ArrayLike, values: Array) -> None:
         """Take a row of values for each of some samples, which come in order."""
-        indices = np.asarray(indices)
+        indices, values = np.asarray(indices, np.int64), np.asarray(values, np.float64)
+        if values.shape != (len(indices), self._low.shape[1]):
+            raise ValueError(f"{len(indices)} samples cannot have values of the shape {values.shape}")
         if not self.stop:
             self.start = int(indices[0])
         self.stop = int(indices[-1]) + 1
         while len(self) > len(self._low):
             self._merge()
-        bins, firsts = np.unique((indices - self.start) // self.width, return_index=True)
-        self._low[bins] = np.fmin(self._low[bins], np.fmin.reduceat(values, firsts))
-        self._high[bins] = np.fmax(self._high[bins], np.fmax.reduceat(values, firsts))
-        seen = ~np.isnan(values)
-        self._sum[bins] += np.add.reduceat(np.where(seen, values, 0), firsts)
-        self._count[bins] += np.add.reduceat(seen.astype(float), firsts)
+        bins = ((indices - self.start) // self.width).clip(0, len(self) - 1)
+        direct(_fill)(self._low, self._high, self._sum, self._count, bins, values)
 
     def __len__(self) -> int:
         return -((self.start - self.stop) // self.width)
@@ -66,3 +65,19 @@ class Bins:
             table[:half] = join(table[0::2], table[1::2])
             table[half:] = empty
         self.width *= 2
+
+
+@compiled(Matrix, Matrix, Matrix, Matrix, Int[::1], Block)
+def _fill(
+    low: Array, high: Array, total: Array, count: Array, bins: NDArray[np.int64], values: Array
+) -> None:
+    """Put each row of values in its bin. An empty bin's extremes are NaN, which no comparison holds for."""
+    for k in range(len(bins)):
+        at = bins[k]
+        for j in range(values.shape[1]):
+            value = values[k, j]
+            if value == value:
+                low[at, j] = low[at, j] if low[at, j] <= value else value
+                high[at, j] = high[at, j] if high[at, j] >= value else value
+                total[at, j] += value
+                count[at, j] += 1.0

@@ -140,9 +140,12 @@ class Digest:
                 self._closed = sorted(self._closed, key=lambda alarm: -alarm.length)[:LISTED]
 
     def _follow_suspects(self, verdicts: Verdicts) -> None:
-        index, around = verdicts.estimates.index, Verdicts.joined([*self._recent, verdicts])
+        index, suspects = verdicts.estimates.index, np.flatnonzero(verdicts.active.any(axis=0)).tolist()
+        # A close-up begins so many samples before its alarm, which only an early one finds among the recent.
+        early = len(verdicts) < _CONTEXT or verdicts.active[:_CONTEXT].any()
+        around = Verdicts.joined([*self._recent, verdicts]) if early else verdicts
         weights = np.log1p(np.maximum(verdicts.score, 0)) / np.maximum(verdicts.active.sum(axis=1), 1)
-        for j in np.flatnonzero(verdicts.active.any(axis=0)).tolist():
+        for j in suspects:
             name, rows = self.model.inputs[j], np.flatnonzero(verdicts.active[:, j])
             for alarm in np.split(rows, np.flatnonzero(np.diff(index[rows]) > _CONTEXT) + 1):
                 self._record(name, around, index[alarm[0]])
