@@ -53,7 +53,8 @@ class Machine:
         self.accepted_noise, self.score = np.zeros(m), self.shared.status["score"]
         systems, U, self.board["lost_after"] = _constants(model)
         self._use(systems)
-        self.begin(first, model.x0, U)
+        if first:
+            self.begin(first, model.x0, U)
 
     def begin(self, first: int, x: Array, U: Array) -> None:
         """Take N(x, UᵀU) as the state of the coming sample, which is the first and has this number."""
@@ -212,10 +213,13 @@ class Machine:
 
 @lru_cache(maxsize=64)
 def _mould(model: Model, lag: int) -> Mould:
-    """Return what makes a new machine's pool, shared arrays, ring and panel."""
+    """Return what makes a new machine's pool, shared arrays, ring and panel, as they are at sample 0."""
     n, m, p, history = model.n, len(plant_of(model).inputs), model.p, max(lag, HISTORY)
     panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
-    return Mould(*state.allocate(n, m, p), sliding.allocate(n, m, p, lag), panel)
+    (pool, shared), ring, U = state.allocate(n, m, p), sliding.allocate(n, m, p, lag), _constants(model)[1]
+    state.begin(plant_of(model), pool, shared, 0, model.x0, U)
+    ring.x[0], ring.U[0, 0] = model.x0, U
+    return Mould(pool, shared, ring, panel)
 
 
 @lru_cache(maxsize=64)
