@@ -242,6 +242,7 @@ class _Slot(NamedTuple):
     pack: Callable[..., None]
 
     @classmethod
+    @lru_cache(maxsize=256)
     def of(cls, start: int, stop: int) -> "_Slot":
         return cls(8 * start, struct.Struct(f"={stop - start}d").pack_into)
 

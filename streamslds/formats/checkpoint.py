@@ -23,13 +23,12 @@ def pack(header: dict[str, Any], state: Mapping[str, Array]) -> bytes:
 
 
 def unpack(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Undo `pack`. The header gains the format's "version"."""
+    """Undo `pack`. The arrays are read-only, and the header gains the format's "version"."""
     version, body = ESTIMATOR.open(data)
     try:
         header, arrays = msgpack.unpackb(body, use_list=False)
         return dict(header, version=version), {
-            name: np.frombuffer(raw, _LITTLE).reshape(shape).astype(float)
-            for name, (shape, raw) in arrays.items()
+            name: np.frombuffer(raw, _LITTLE).reshape(shape) for name, (shape, raw) in arrays.items()
         }
     except (ValueError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"the saved state is damaged: {error}") from None

@@ -15,7 +15,7 @@ class Opened(NamedTuple):
     """What an envelope held."""
 
     version: int
-    body: bytes
+    body: bytes | memoryview
 
 
 class Envelope(NamedTuple):
@@ -26,9 +26,9 @@ class Envelope(NamedTuple):
     content: str
     name: str
 
-    def seal(self, body: bytes) -> bytes:
+    def seal(self, body: bytes | memoryview) -> bytes:
         """Return the body in an envelope of the newest version."""
-        data = self.magic + self.version.to_bytes(2, "big") + body
+        data = b"".join((self.magic, self.version.to_bytes(2, "big"), body))
         return data + hashlib.sha256(data).digest()
 
     def open(self, data: bytes) -> Opened:
@@ -38,10 +38,10 @@ class Envelope(NamedTuple):
         data, start = bytes(data), len(self.magic) + 2
         if self is STREAM and data.startswith(_STREAM_1_MAGIC) and len(data) >= _STREAM_1_HEADER.size:
             _, version, checksum = _STREAM_1_HEADER.unpack_from(data)
-            body = data[_STREAM_1_HEADER.size :]
+            body = memoryview(data)[_STREAM_1_HEADER.size :]
             intact = crc32(body) == checksum
         elif data.startswith(self.magic):
-            version, body = int.from_bytes(data[start - 2 : start], "big"), data[start:-_DIGEST]
+            version, body = int.from_bytes(data[start - 2 : start], "big"), memoryview(data)[start:-_DIGEST]
             intact = hashlib.sha256(memoryview(data)[:-_DIGEST]).digest() == data[-_DIGEST:]
         else:
             raise ValueError(f"these bytes are not {self.content}")

@@ -1,6 +1,6 @@
 """Finding a method by its name."""
 
-from dataclasses import asdict
+from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
@@ -28,7 +28,7 @@ def resolve(method: str | Method) -> Method:
 
 def describe(method: Method) -> dict[str, Any]:
     """Return a method's name and options as plain values."""
-    return {"name": method.name, "options": asdict(method)}
+    return {"name": method.name, "options": {f.name: getattr(method, f.name) for f in fields(method)}}
 
 
 def rebuild(description: dict[str, Any]) -> Method:

@@ -30,6 +30,7 @@ _INDEX, _TIME, _VALUES, _PROBABILITY, _SCORE, _CLEANED = range(len(_NAMES))
 _KEYS = np.array([list(msgpack.packb(name).ljust(12)) for name in _NAMES], np.uint8)
 _ACTIVE = msgpack.packb("active")
 _NONE_ACTIVE = [msgpack.packb([()] * count) for count in range(PAGE + 1)]
+_pack = msgpack.Packer().pack  # making one costs more than a small message
 _EVERY_ROW = np.arange(PAGE)
 
 
@@ -40,7 +41,7 @@ class _Kind(NamedTuple):
     @classmethod
     def of(cls, message: wire.Message, more: int) -> "_Kind":
         """A message that is to have so many more fields."""
-        packed = msgpack.packb(message)
+        packed = _pack(message)
         return cls(wire.topic(message["type"], message["stream"]), bytes([packed[0] + more]) + packed[1:])
 
 

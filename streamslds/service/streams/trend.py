@@ -89,7 +89,9 @@ class Trend:
 
     def _fill(self, rows: Array) -> None:
         """Append rows that the ring has room for."""
-        self._ring[np.arange(self.end, self.end + len(rows)) % len(self._ring)] = rows
+        at = self.end % len(self._ring)
+        fit = min(len(rows), len(self._ring) - at)
+        self._ring[at : at + fit], self._ring[: len(rows) - fit] = rows[:fit], rows[fit:]
         self._move_on(len(rows))
 
     def _move_on(self, count: int) -> None:
