@@ -27,6 +27,7 @@ from streamslds.kernel.jit import unlocked
 from streamslds.kernel.window import System
 from streamslds.methods import SBL, Method
 from streamslds.model import Model
+from streamslds.posterior.prior import TESTS
 from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
 
@@ -54,8 +55,8 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         false_alarm_rate: Wrongly raised alarms a sample, all inputs together.
         prune: Estimate only the attacks of the likeliest explanation, and hold other inputs at zero. With
             False, `method` estimates every input at every sample, which is slower.
-        adapt: Let an identified model follow slow drift and lasting changes of noise while all is quiet.
-            A model that was given as exact never does.
+        adapt: Let an identified model follow slow drift and lasting changes of noise while all is quiet, and
+            widen tests that the plant keeps straining. A model that was given as exact never does.
 
     >>> model = Model(A=[[0.9]], C=[[1], [1], [1]], Q=0.01, R=0.01, sensors=["a", "b", "c"])
     >>> monitor = Monitor(model.with_sensor_attacks())
@@ -121,6 +122,12 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     def drift(self) -> dict[str, float]:
         """By sensor, what has been absorbed as slow change or accepted since the fit, in its units."""
         return dict(zip(self.model.sensors, self._machine.shared.offsets.tolist(), strict=False))
+
+    @property
+    def caution(self) -> dict[str, float]:
+        """By input, up to how many times larger an attack must now be, because the quiet feed has strayed."""
+        widened = (self._machine.shared.scales / self._machine.plant.scales).reshape(TESTS, -1).max(axis=0)
+        return dict(zip(self.model.inputs, np.sqrt(widened).tolist(), strict=False))
 
     def accept(self, name: str | None = None) -> tuple[Event, ...]:
         """Take what is in alarm on this input or sensor as the new normal; with no `name`, every open alarm.

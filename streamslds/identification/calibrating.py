@@ -16,9 +16,9 @@ from streamslds.support.arrays import Array, root
 
 # A test is matched to a normal one at this share of its values, and a test for a spike further out.
 _TAIL, _SPIKE_TAIL = 3e-3, 4e-4
-# A log of so many rows leaves as much of the plant unseen as it shows. Its tests are widened for that,
-# and most those that add up over samples.
-_SHORT = 600
+# A log of so many of the plant's slowest time constants, or at most so many rows, leaves as much of it unseen
+# as it shows. Its tests are widened for that, and most those that add up over samples.
+_FEW, _SHORT = 10, 600
 _MARGIN = 1.5  # The noise may grow so many times beyond what the log showed.
 
 
@@ -39,7 +39,8 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
     )
     z, loudness = np.sqrt(rows[:, :-p]).reshape(len(rows), TESTS, -1), rows[:, -p:]
     scales = np.array([_scale(z[:, test], test) for test in range(TESTS)])
-    caution = min(math.hypot(1, _SHORT / log.rows), 3)
+    pole = np.median([np.abs(np.linalg.eigvals(model.A)).max() for model in models])
+    caution = min(math.hypot(1, min(_FEW / (1 - pole), _SHORT) / log.rows), 3)
     scales *= math.sqrt(caution)
     scales[ECHO + 1 :] *= math.sqrt(caution)
     most = _MARGIN * np.quantile(loudness, 1 - _SPIKE_TAIL, axis=0)

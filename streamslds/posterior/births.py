@@ -66,7 +66,7 @@ def _start(
         std, memory = min(abs(size), known.ceiling), plant.memories[k]
         mean, information = size - math.copysign(std, size), tests[EARLIER_INFORMATION, k]
         if information > 0:
-            narrowing = std * std * information / (loud * loud * plant.scales[k])
+            narrowing = std * std * information / (loud * loud * shared.scales[k])
             seen = min(max(loud * tests[EARLIER_SUM, k] / information, -LARGEST), LARGEST)
             mean, std = seen + (mean - seen) / (1 + narrowing), std / math.sqrt(1 + narrowing)
     elif test == NOISE_TEST:
@@ -120,7 +120,7 @@ def _undoes(plant: Plant, shared: Shared, j: int) -> float:
     tests, m, found = shared.tests, len(shared.inputs), 0.0
     level = -tests[SUM, j] / tests[INFORMATION, j] if tests[INFORMATION, j] > 0 else 0.0
     for k in range(j, NOISE_TEST * m, m):
-        ratio = level * (2 * tests[EARLIER_SUM, k] - level * tests[EARLIER_INFORMATION, k]) / plant.scales[k]
+        ratio = level * (2 * tests[EARLIER_SUM, k] - level * tests[EARLIER_INFORMATION, k]) / shared.scales[k]
         found = ratio if ratio > found else found
     return found
 

@@ -1,4 +1,4 @@
-"""How well a hypothesis fits a sample, and how an identified model follows a changing plant."""
+"""How well a hypothesis fits a sample."""
 
 import math
 
@@ -8,13 +8,12 @@ from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.kernel.step import RESOLUTION
 from streamslds.posterior import filters
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import CUT, DRIFT_TIME, FREEDOM, FROZEN, MEMORIES, NOISE_TIME, QUIETEST
+from streamslds.posterior.prior import CUT, FREEDOM, FROZEN
 from streamslds.posterior.state import POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
 HUGE = 1e280  # the most that a square counts for, so that sums of them stay finite
 _FLAT = 100.0  # a forged reading's prior is so many times wider than its sensor's spread
-_LOOKS = (1 + MEMORIES[-1]) / (1 - MEMORIES[-1])  # the samples that the slowest test is worth
 
 
 @compiled(Real, inner=True)
@@ -107,30 +106,3 @@ def standardise(plant: Plant, pool: Pool, shared: Shared) -> None:
         rotated[i] = cut[i] * std
     for i in range(len(whole)):
         whole[i], clipped[i] = dot(plant.rotation[i], plain), dot(plant.rotation[i], cut)
-
-
-@compiled(PLANT, SYSTEMS, SHARED, inner=True)
-def adapt(plant: Plant, systems: Systems, shared: Shared) -> None:
-    """Learn from a quiet sample: the noise, the sensors' offsets, and the levels that were accepted."""
-    adapts, rotated = shared.status[0].adapts, shared.innovation[0]
-    p, m = len(rotated), len(shared.inputs)
-    if plant.trust[0].identified:
-        lately, usually = shared.loudness[0], shared.loudness[1]
-        for i in range(p):
-            if not math.isnan(shared.sample[i]):
-                square = rotated[i] * rotated[i]
-                usually[i] += adapts * (square - usually[i]) / (10 * DRIFT_TIME)
-                usually[i] = max(usually[i], 1.0)
-                lately[i] += (square - lately[i]) / NOISE_TIME
-                lately[i] = min(max(lately[i], QUIETEST * usually[i]), plant.loudest[i] * usually[i])
-        if adapts:
-            combine(shared.offsets[:p], 1.0, rotated, plant.drift_gain, 1.0)
-    for j in range(m):
-        accepted, slowest = shared.inputs[j], (len(MEMORIES) - 1) * m + j
-        if accepted.doubt > 0:
-            match, information = shared.matches[0, slowest], shared.matches[1, slowest]
-            accepted.doubt /= 1 + accepted.doubt * information
-            for i in range(len(shared.offsets)):
-                shared.offsets[i] += accepted.doubt * match * systems.Mt[0, len(shared.offsets) - p + j, i]
-            if information > 0 and 4 * _LOOKS * accepted.doubt * information < 1:
-                accepted.doubt = 0.0  # No test could see the error that is left.

@@ -30,8 +30,7 @@ from streamslds.support.arrays import Array, root
 # noise: the size of a spike that matches the noise. ceiling: the largest size that the filter resolves.
 # odds: its prior log-odds, against those of the others.
 # spread, step: the standard deviations of its sensor's readings, and of their changes.
-# wander: the variance of a slow test on it, with no attack.
-INPUT = Record(whole="sensor delay loudest", real="unit noise ceiling odds spread step wander")
+INPUT = Record(whole="sensor delay loudest", real="unit noise ceiling odds spread step")
 # identified: the model was fitted to a log. excess: how much its residuals hang together.
 # resolved: if it has more actuators than sensors, how many attacks one sample can place; otherwise 0.
 TRUST = Record(whole="identified resolved", real="excess")
@@ -46,7 +45,7 @@ class Plant(Bundle):
 
     trust: Records
     inputs: Records
-    scales: Array  # what divides the z² of each test of each input
+    scales: Array  # what divides the z² of each test of each input, by the calibration
     memories: Array  # of each test for a bias
     lengths: Array  # of its settled signature
     start: Array  # the state's error when a unit step on each input first shows, in a column for each memory
@@ -159,7 +158,6 @@ def plant_of(model: Model) -> Plant:
         sensors, unit = inputs["sensor"][own], np.abs(inputs["unit"][own])
         inputs["spread"][own], inputs["step"][own] = spread[sensors] / unit, change[sensors] / unit
         inputs["odds"][inputs["sensor"] < 0] = -UNUSUAL / 4
-        inputs["wander"] = scales[len(MEMORIES) - 2] ** 2
         drift_gain[:] = _drift_gain(model, rotation.T @ white, spread)
     directions = np.hstack(list(signatures(model))).T.copy()
     lengths = np.linalg.norm(directions, axis=1)

@@ -88,6 +88,8 @@ class Shared(Bundle):
     sample: Array  # the readings and the drift of the state, both less `offsets`
     offsets: Array  # what has been taken as the new normal
     loudness: Array  # the variance of each entry of the rotated innovation, lately and in the long run
+    scales: Array  # what divides the z² of each test of each input
+    learnt: Array  # those scales as they are being learnt, and as they will next be used
     room: Array  # how far rounding may have moved each reading
     tests: Array  # the planes named above, with a column for each test of each input
     errors: Array  # the leader's state error under a unit attack, a column for each test for a bias
@@ -115,6 +117,8 @@ def allocate(n: int, m: int, p: int) -> tuple[Pool, Shared]:
         (p + n,),
         (p + n,),
         (2, p),
+        (TESTS * m,),
+        (2, TESTS * m),
         (p,),
         (Z + 1, TESTS * m),
         (d, columns),
@@ -127,7 +131,7 @@ def allocate(n: int, m: int, p: int) -> tuple[Pool, Shared]:
 
 
 POOL, SHARED = map(numba.typeof, allocate(1, 1, 1))
-_CARRIED = ("offsets", "loudness", "room", "errors")
+_CARRIED = ("offsets", "loudness", "scales", "learnt", "room", "errors")
 
 
 def begin(plant: Plant, pool: Pool, shared: Shared, first: int, x: Array, U: Array) -> None:
@@ -136,6 +140,7 @@ def begin(plant: Plant, pool: Pool, shared: Shared, first: int, x: Array, U: Arr
     status["first"], status["now"], status["calm"] = first, first - 1, 1.0
     forget(plant, pool, shared, x, U)
     shared.loudness[...], shared.inputs["last"] = 1.0, np.nan
+    shared.scales[...] = shared.learnt[...] = plant.scales
 
 
 def forget(plant: Plant, pool: Pool, shared: Shared, x: Array, U: Array) -> None:
@@ -201,6 +206,8 @@ def load(pool: Pool, shared: Shared, state: Mapping[str, Array]) -> None:
     STATUS.load(shared.status, state["status"])
     SUMMARY.load(shared.inputs, state["inputs"])
     shared.tests[[EARLIER_SUM, EARLIER_INFORMATION, ONSET]] = state["tests"].reshape(3, -1)
+    if "scales" not in state and "learnt" not in state:  # Its tests are as they were calibrated.
+        state = {**state, "scales": shared.scales, "learnt": shared.learnt}
     for name in _CARRIED:
         getattr(shared, name)[...] = state[name].reshape(getattr(shared, name).shape)
     # Compiled code checks no index.

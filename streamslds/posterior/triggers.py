@@ -99,7 +99,7 @@ def _test_for_bias(plant: Plant, shared: Shared) -> None:
         combine(match[: (ECHO + 1) * m], 1.0, shared.innovation[1], shared.signatures[:p], 0.0)
     earlier, knew = tests[EARLIER_SUM], tests[EARLIER_INFORMATION]
     sums, known = tests[SUM], tests[INFORMATION]
-    _sum_up(sums, known, tests[Z], tests[ONSET], earlier, knew, match, information, plant.scales, now)
+    _sum_up(sums, known, tests[Z], tests[ONSET], earlier, knew, match, information, shared.scales, now)
 
 
 @compiled(PLANT, SHARED, Int, Real, Real, inner=True)
@@ -109,7 +109,7 @@ def _add(plant: Plant, shared: Shared, k: int, ratio: float, square: float) -> N
     if not tests[EARLIER_SUM, k] > 0:
         tests[ONSET, k], tests[EARLIER_INFORMATION, k] = shared.status[0].now, 0.0
     tests[SUM, k], tests[INFORMATION, k] = total if total > 0 else 0.0, tests[EARLIER_INFORMATION, k] + square
-    tests[Z, k] = 2 * tests[SUM, k] / plant.scales[k]
+    tests[Z, k] = 2 * tests[SUM, k] / shared.scales[k]
 
 
 @compiled(PLANT, POOL, SHARED, Vector, inner=True)
@@ -125,7 +125,7 @@ def _test_for_noise_and_freeze(plant: Plant, pool: Pool, shared: Shared, reading
             _add(plant, shared, NOISE_TEST * m + j, 0.0, 0.0)
             _add(plant, shared, FROZEN_TEST * m + j, 0.0, 0.0)
             continue
-        square, k = tests[Z, spike] * plant.scales[spike], NOISE_TEST * m + j
+        square, k = tests[Z, spike] * shared.scales[spike], NOISE_TEST * m + j
         _add(plant, shared, k, share * min(square, most) - cost, min(square / information, HUGE))
         k = FROZEN_TEST * m + j
         if pool.attacks[shared.status[0].leader, j].kind >= FROZEN:

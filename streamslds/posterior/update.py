@@ -6,7 +6,7 @@ from streamslds.kernel.algebra import dot
 from streamslds.kernel.jit import Int, Matrix, Real, Vector, compiled
 from streamslds.kernel.records import matrix
 from streamslds.kernel.sliding import SYSTEMS, Systems
-from streamslds.posterior import births, filters, hypotheses, likelihood, triggers
+from streamslds.posterior import births, filters, hypotheses, learning, likelihood, triggers
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import (
     BIAS,
@@ -44,7 +44,8 @@ def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
             each.before, allowed = each.weight, 0.0
             for s in range(each.count):
                 j = pool.support[h, s]
-                allowed += 2 * ENDING * (plant.inputs[j].wander if pool.attacks[h, j].kind != NOISE else 1.0)
+                wander = shared.scales[(len(MEMORIES) - 2) * len(shared.inputs) + j]
+                allowed += 2 * ENDING * (wander if pool.attacks[h, j].kind != NOISE else 1.0)
                 allowed += LETTING_GO * trust.excess
                 if hypotheses.is_heard(plant, shared, j):
                     odds = hypotheses.odds_of_ending(plant, pool, h, s, now) + LETTING_GO * trust.excess
@@ -123,7 +124,7 @@ def _tally(plant: Plant, pool: Pool, shared: Shared, h: int, chance: float) -> N
             test = plant.inputs[j].loudest if attack.kind >= NOISE else len(MEMORIES) - 1
             k = test * len(shared.inputs) + j
             shown = attack.value * plant.lengths[k]
-            attack.evidence = min(attack.evidence + shown * shown / plant.scales[k], likelihood.HUGE)
+            attack.evidence = min(attack.evidence + shown * shown / shared.scales[k], likelihood.HUGE)
         if attack.kind == BIAS and shared.status[0].now + attack.born >= 2 * attack.since:
             # A level that has held for most of the attack stands for all of it.
             attack.total = attack.count * attack.value
@@ -225,7 +226,7 @@ def take(
                 each.live, leader.weight = False, math.log1p(math.exp(each.weight))
         leader.untouched, leader.gain = True, 0.0
     if status.calm > 0.5 and not leader.count:
-        likelihood.adapt(plant, systems, shared)
+        learning.learn(plant, systems, shared)
     triggers.move_on(plant, pool, shared)
     for j in range(len(shared.inputs)):
         known, shared.inputs[j].dropped = plant.inputs[j], False

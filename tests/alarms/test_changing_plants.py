@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from streamslds import Model, Monitor, identify
 from streamslds.alarms.visibility import analyse
@@ -121,3 +122,46 @@ def test_a_sensor_that_is_frozen_from_the_first_row_is_found(fitted, value):
     Y[:, 0] = value
     monitor.update_block(Y)
     assert [(event.kind, event.input) for event in monitor.alarms] == [("stuck", "a")]
+
+
+def wandering(count, seed):
+    """A feed whose first sensor has gained a slow disturbance that the log did not have."""
+    Y, steps = feed(count, seed), np.random.default_rng(seed).normal(0, NOISE / 9, count)
+    Y[:, 0] += lfilter([1], [1, -0.97], steps) * np.linspace(0, 6, count).clip(0, 1)
+    return Y
+
+
+def test_tests_that_a_quiet_feed_strains_are_widened_and_narrow_again(fitted):
+    Y, monitor, fixed = wandering(30_000, 3), watch(fitted), watch(fitted, adapt=False)
+    ours, theirs = (len(each.update_block(Y).events) for each in (monitor, fixed))
+    assert 10 * ours <= theirs and theirs > 40
+    assert 1.5 < monitor.caution["a"] <= 3
+    assert set(fixed.caution.values()) == set(watch(PLANT).caution.values()) == {1}
+
+    later = feed(8000, 4)
+    later[100:200, 0] += 8 * NOISE
+    again = Monitor.from_bytes(monitor.to_bytes(), fitted)
+    block = monitor.update_block(later)
+    assert block.active[110:200, 0].all()
+    assert_allclose(again.update_block(later).score, block.score, rtol=1e-6)
+    assert monitor.caution["a"] < 1.4
+
+
+@pytest.mark.parametrize("start", [1000, 1250, 1499])
+def test_a_weak_attack_does_not_widen_the_tests_that_look_for_it(fitted, start):
+    Y = feed(start + 500)
+    honest, attacked = watch(fitted), watch(fitted)
+    honest.update_block(Y)
+    Y[start:, 0] += 0.4 * NOISE
+    assert not attacked.update_block(Y).events
+    assert attacked.caution == honest.caution
+
+
+def test_a_silent_sensor_keeps_its_tests_as_they_were(fitted):
+    Y, monitor = feed(4000), watch(fitted)
+    Y[50:100, 0] += 0.7 * NOISE
+    Y[100:, 0] = np.nan
+    monitor.update_block(Y[:1100])
+    before = monitor.caution["a"]
+    monitor.update_block(Y[1100:])
+    assert 1 < monitor.caution["a"] == before < 2

@@ -153,7 +153,7 @@ def test_a_large_bias_is_not_blamed_on_an_actuator_a_sample_before(size):
 
 
 def test_an_attack_soon_after_a_strong_one_is_found(plant, readings):
-    model = identify(readings(plant, 1500, 1))
+    model = identify(readings(plant, 500, 1))
     Y = readings(plant, 1400, 5)
     Y[100:300, 2] += 10
     Y[340:420, 4] += 1.5
