@@ -75,6 +75,7 @@ class Server:
                 from streamslds.service.web import Site
 
                 self._site = stack.enter_context(closing(Site(config.web, self.console)))
+            stack.enter_context(lifecycle.helping(engine))
             self._resources = stack.pop_all()
 
     def _open_sockets(self, context: zmq.Context, stack: ExitStack) -> None:

@@ -1,10 +1,17 @@
 """A fleet's restart waits for one stream of each kind, and checks the others without restoring them."""
 
 import sqlite3
+import threading
+import time
+from concurrent.futures import wait
 from contextlib import closing
+from zlib import crc32
 
+import numpy as np
 import pytest
 
+from streamslds.service.storage.store import StoreError
+from streamslds.service.streams import lifecycle, recovery
 from tests.service.harness import commit, engine_of, events, offer, readings, unbroken
 
 NAMES = ["a", "b", "c", "d"]
@@ -46,6 +53,50 @@ def test_streams_that_wait_to_be_restored_lose_nothing(crashed, then):
         for name, Y in DATA.items():
             assert events(a for a in alarms if a["stream"] == name) == unbroken(Y, range(170))[1] != []
             assert engine.streams[name].trend.rows(0).columns()["readings"] == Y.tolist()
+
+
+def replay_threads():
+    return [thread for thread in threading.enumerate() if thread.name.startswith("streamslds-replay")]
+
+
+@pytest.mark.parametrize("ahead", [True, False])
+def test_a_second_thread_restores_streams_as_the_first_would(crashed, ahead):
+    def states(engine):
+        return [crc32(s.stream.to_bytes() + s.trend.rows(0).data) for s in engine.streams.values()]
+
+    with engine_of(crashed) as engine:
+        commit(engine)  # its checkpoints, so that the journal keeps what follows
+        for name, Y in DATA.items():
+            offer(engine, name, np.tile(Y, (3, 1))[55:], 55)
+        commit(engine)
+    with engine_of(crashed) as engine:
+        expected = states(engine)
+    with engine_of(crashed) as engine, lifecycle.helping(engine):
+        if ahead:
+            wait([served.pending._ahead for served in engine.streams.values() if served.pending])
+        assert states(engine) == expected
+    assert not replay_threads()
+
+
+def test_streams_that_the_second_thread_had_to_leave_are_restored_all_the_same(crashed, monkeypatch):
+    def slowly(*arguments, replayed=recovery._replayed):
+        time.sleep(0.1)
+        return replayed(*arguments)
+
+    monkeypatch.setattr(recovery, "_replayed", slowly)
+    with engine_of(crashed) as engine:
+        with lifecycle.helping(engine):
+            pass
+        assert not replay_threads() and engine.streams["b"].pending._ahead.cancelled()
+        assert [served.stream.monitor.index for served in engine.streams.values()] == [55] * 4
+
+
+def test_a_failure_in_the_second_thread_stops_the_service(crashed, monkeypatch):
+    with engine_of(crashed) as engine:
+        monkeypatch.setattr(recovery.Stream, "from_bytes", lambda *_: int("no"))
+        with lifecycle.helping(engine), pytest.raises(StoreError, match=r"'d'.* cannot be read"):
+            wait([engine.streams["d"].pending._ahead])
+            engine.streams["d"].restore()
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,7 @@ class Engine:
         self.annunciator = Annunciator(store)
         self.excerpts = Excerpts(store, config.keep_readings)
         self.streams: dict[str, ServedStream] = {}
-        self.restoring: list[str] = []  # streams that the start did not wait for
+        self.restoring: deque[str] = deque()  # streams that the start did not wait for
         self._backlog_bytes = 0
         # The streams with a backlog. Those that have just had a turn let new arrivals go first.
         self._next: deque[ServedStream] = deque()
@@ -251,7 +251,7 @@ class Engine:
     def _restore_some(self, group: Group, deadline: float) -> None:
         """Take at least one, so that no load keeps a quiet stream from being watched."""
         while self.restoring:
-            if served := self.streams.get(self.restoring.pop()):
+            if served := self.streams.get(self.restoring.popleft()):
                 served.restore()
                 if any(served.differences()):
                     group.disagreeing.append(served)

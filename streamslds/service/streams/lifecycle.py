@@ -1,9 +1,10 @@
 """Giving an engine its streams: from the store at the start, and from a new configuration at a reload."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from streamslds.alarms.monitor import Monitor
@@ -12,7 +13,7 @@ from streamslds.service.config import Config, StreamConfig
 from streamslds.service.streams import recovery
 from streamslds.service.streams.annunciator import STALE, event_of, point
 from streamslds.service.streams.engine import Engine, Group
-from streamslds.service.streams.served import Change, Output, Pending, ServedStream
+from streamslds.service.streams.served import Change, Output, ServedStream
 from streamslds.service.streams.trend import Trend
 from streamslds.support.text import listed, quoted
 
@@ -37,7 +38,7 @@ def start(engine: Engine, reset: Collection[str] = ()) -> Group:
         saved_as = template, checkpoint.model, (settings := saved_settings(checkpoint.state))
         if saved_as in suitable and name in summaries:
             # It is intact, and saved like one that suited the configuration, so the start need not wait.
-            served.pending = Pending(partial(recovery.restore_late, *stored), summaries[name])
+            served.pending = recovery.Late(*stored, summaries[name])
             engine.restoring.append(name)
             continue
         recovery.restore(*stored)
@@ -65,6 +66,19 @@ def start(engine: Engine, reset: Collection[str] = ()) -> Group:
         if reset or not behind:
             engine.save()
     return group
+
+
+@contextmanager
+def helping(engine: Engine) -> Iterator[None]:
+    """Have a second thread restore the streams that wait, from the end that the engine comes to last."""
+    helper = ThreadPoolExecutor(1, "streamslds-replay")
+    try:
+        for name in reversed(engine.restoring):
+            if pending := engine.streams[name].pending:
+                pending.hand_to(helper)
+        yield
+    finally:
+        helper.shutdown(cancel_futures=True)
 
 
 class Reload:

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from operator import attrgetter
@@ -21,6 +21,7 @@ from streamslds.service.wire import MAX_SAMPLES, Message
 if TYPE_CHECKING:
     from streamslds.service.sources.base import Source
     from streamslds.service.streams.actions import Action
+    from streamslds.service.streams.recovery import Late
 
 TURN = 0.03  # seconds of the monitor's work before another stream has its turn
 _MESSAGE_BYTES = 500  # that a message takes in memory besides its numbers
@@ -33,13 +34,6 @@ class Change(NamedTuple):
 
     event: Event
     reason: str | None = None
-
-
-class Pending(NamedTuple):
-    """A stream that is still as the store has it: what will `restore` it, and its `summary`."""
-
-    restore: Callable[[], None]
-    summary: Sequence[Any]
 
 
 @dataclass(slots=True)
@@ -62,7 +56,7 @@ class ServedStream:
 
     def __init__(self, name: str, config: StreamConfig, standing: Standing) -> None:
         self.name, self.config, self.standing = name, config, standing
-        self.pending: Pending | None = None
+        self.pending: Late | None = None  # while it is still as the store has it
         self.source: Source | None = None
         self.backlog: deque[Delivery | Action] = deque()
         self.lane: Lane | None = None  # while it is open
@@ -87,7 +81,7 @@ class ServedStream:
 
     def restore(self) -> None:
         if self.pending:
-            self.pending.restore()
+            self.begin(*self.pending.result())
 
     def begin(self, stream: Stream, trend: Trend) -> None:
         self.stream, self.trend, self.pending = stream, trend, None
