@@ -77,16 +77,16 @@ def prepare() -> None:
 class Lane:
     """One stream's row of the table."""
 
-    __slots__ = ("_delivery", "_fields", "_form", "_head", "_numbers", "_pattern", "_served", "_state")
+    __slots__ = ("_delivery", "_fields", "_form", "_head", "_numbers", "_pattern", "_state", "served")
 
     def __init__(self, served: ServedStream, table: _Table, row: int) -> None:
-        self._served, self._pattern = served, table.patterns[row]
+        self.served, self._pattern = served, table.patterns[row]
         self._state, self._numbers = table.state[row].data, table.numbers[row].data
         self._form: Any = None
 
     def open(self, peer: Any, origin: bytes | None, found: Message, each: int) -> None:
         """Expect what follows a message of `each` samples, now in the backlog. JSON has no `origin`."""
-        model, state, items = self._served.config.model, self._state, found.get("samples")
+        model, state, items = self.served.config.model, self._state, found.get("samples")
         if each * ((width := model.p + len(model.commands)) + 1) > _ROOM:
             return
         sample = found if items is None else items.first if type(items) is Batch else items[0]
@@ -97,7 +97,7 @@ class Lane:
             if origin and (numbers := patterns.stand_ins(spelling, model.sensors, model.commands)):
                 state[_STRICT] = "commands" in numbers and type(sample["y"]) is dict
                 self._learn([*origin], *_parts(found, sample | numbers, width, each))
-        state[_COUNT], state[_LAST], self._served.lane = 0, found["seq"] + each - 1, self
+        state[_COUNT], state[_LAST], self.served.lane = 0, found["seq"] + each - 1, self
 
     def _learn(self, *parts: list[int]) -> None:
         if len(pattern := [*chain(*parts)]) <= _ROOM:
@@ -119,7 +119,7 @@ class Lane:
         ):
             return False
         try:
-            row, _, time, _ = self._served.stream.check(get("y"), seq, get("time"), get("commands"))
+            row, _, time, _ = self.served.stream.check(get("y"), seq, get("time"), get("commands"))
         except ValueError:  # it is malformed, or only a part of a sample
             return False
         if (time is not None) != state[_TIMED]:
@@ -134,13 +134,13 @@ class Lane:
 
     def wake(self, engine: Engine, sender: Sender) -> None:
         """Give its samples a place in the backlog, unless they have one."""
-        if self._served.growing:
+        if self.served.growing:
             return
         self._delivery = Delivery([], 0, sender, weight=8 * _ROOM)
-        engine.offer(self._served, self._delivery)
-        self._served.growing = self
-        if not engine.has_room(self._served):
-            self._served.close_lane()
+        engine.offer(self.served, self._delivery)
+        self.served.growing = self
+        if not engine.has_room(self.served):
+            self.served.close_lane()
 
     def finish(self) -> tuple[str, int]:
         """Move the samples to their place in the backlog. Return their session and last number."""
@@ -185,13 +185,16 @@ class Lanes:
         `pieces` has, for each, its origin, which tells its sender from all others, and then its body.
         """
         data, woken = np.frombuffer(b"".join(pieces), np.uint8), self._table.woken
-        edges, k = np.array([0, *map(len, pieces)]).cumsum(), -1
-        while k + 1 < len(pieces) // 2:
-            k = self._gather(self._table, data, edges, k + 1)
+        edges, k = np.array([0, *map(len, pieces)]).cumsum(), 0
+        while k < len(pieces) // 2:
+            k, full = self._gather(self._table, data, edges, k)
             for row in woken[1 : 1 + woken[0]].tolist():
                 self._lanes[row].wake(self._engine, self._sender)
-            if k < len(pieces) // 2:
+            if full >= 0:
+                self._lanes[full].served.seal()
+            elif k < len(pieces) // 2:
                 yield k
+                k += 1
 
 
 def _head(peer: Any, found: Message) -> tuple[Any, ...]:
@@ -229,7 +232,7 @@ def _key(body: Bytes) -> int:
 
 @compiled(_TABLE, Int, BYTES, inner=True)
 def _join(table: _Table, lane: int, message: Bytes) -> bool:
-    """Add a message's samples to an open lane, if they are simply the next and there is room."""
+    """Add a message's samples to an open lane that has room for them, if they are simply the next."""
     state, found, numbers, pattern = (
         table.state[lane],
         table.scratch,
@@ -237,7 +240,7 @@ def _join(table: _Table, lane: int, message: Bytes) -> bool:
         table.patterns[lane],
     )
     count, last, width = state[_COUNT] + state[_EACH], state[_LAST], state[_WIDTH]
-    fine, at = count * (width + 1) <= _ROOM, match(message, 0, pattern[: state[_LEAD]], found, width)
+    fine, at = True, match(message, 0, pattern[: state[_LEAD]], found, width)
     for k in range(state[_COUNT], count):
         at = match(message, at, pattern[state[_LEAD] : state[_SAMPLE]], found, width)
         if at < 0 or not fine:
@@ -255,8 +258,11 @@ def _join(table: _Table, lane: int, message: Bytes) -> bool:
 
 
 @compiled(_TABLE, BYTES, Int[::1], Int)
-def _gather(table: _Table, data: Bytes, edges: Whole, first: int) -> int:
-    """Put messages in their lanes, from the `first` on. Return the place of one that does not fit, if any."""
+def _gather(table: _Table, data: Bytes, edges: Whole, first: int) -> tuple[int, int]:
+    """Put messages in their lanes, from the `first` on. Return the place of one that does not fit, if any.
+
+    With it comes its lane if that must be emptied first, and otherwise -1.
+    """
     table.woken[0] = 0
     for k in range(first, len(edges) // 2):
         start, middle, stop = edges[2 * k], edges[2 * k + 1], edges[2 * k + 2]
@@ -265,9 +271,13 @@ def _gather(table: _Table, data: Bytes, edges: Whole, first: int) -> int:
             half = (lane + last) // 2
             lane, last = (half + 1, last) if table.keys[half] < key else (lane, half)
         state = table.state[lane]
-        if state[_LAST] < 0 or state[_ORIGIN] != middle - start or not _join(table, lane, data[start:stop]):
-            return k
+        if state[_LAST] < 0 or state[_ORIGIN] != middle - start:
+            return k, -1
+        if (state[_COUNT] + state[_EACH]) * (state[_WIDTH] + 1) > _ROOM:
+            return k, lane
+        if not _join(table, lane, data[start:stop]):
+            return k, -1
         if state[_COUNT] == state[_EACH]:
             table.woken[0] += 1
             table.woken[table.woken[0]] = lane
-    return len(edges) // 2
+    return len(edges) // 2, -1
