@@ -166,7 +166,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         self._machine = Machine(self.model, self._lag, self._index)
         self._machine.set_rate(self._rate)
         self._machine.status["adapts"] = self._adapt
-        self._events = Events(self._machine)
+        self._events, self._watch_unlocked = Events(self._machine), unlocked(watch)
         self._active = ()
         self._companion: Companion | None = None
         self._follows = not self._prune
@@ -221,7 +221,10 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
             stop = done + 1 if self._follows else len(out)
             part = arrays if stop - done == len(out) else map(itemgetter(slice(done, stop)), arrays)
             run: Any = self._machine.run
-            count = run(*part, False) if stop - done < _LONG else unlocked(watch)((*run.args, *part, False))
+            if stop - done < _LONG:
+                count = run(*part, False)
+            else:
+                count = self._watch_unlocked((*run.args, *part, False))
             done = done + count if count else stop
             if count or self._follows:
                 events += self._events.news()
