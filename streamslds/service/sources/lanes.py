@@ -179,20 +179,19 @@ class Lanes:
         lane.wake(self._engine, self._sender)
         return True
 
-    def take(self, pieces: list[bytes]) -> Iterator[int]:
+    def take(self, data: Bytes, edges: Whole) -> Iterator[int]:
         """Take messages in order, and yield the place of each that must be dealt with before the next.
 
-        `pieces` has, for each, its origin, which tells its sender from all others, and then its body.
+        Between its `edges`, `data` has each one's origin, which tells its sender from all others, and body.
         """
-        data, woken = np.frombuffer(b"".join(pieces), np.uint8), self._table.woken
-        edges, k = np.array([0, *map(len, pieces)]).cumsum(), 0
-        while k < len(pieces) // 2:
+        woken, count, k = self._table.woken, len(edges) // 2, 0
+        while k < count:
             k, full = self._gather(self._table, data, edges, k)
             for row in woken[1 : 1 + woken[0]].tolist():
                 self._lanes[row].wake(self._engine, self._sender)
             if full >= 0:
                 self._lanes[full].served.seal()
-            elif k < len(pieces) // 2:
+            elif k < count:
                 yield k
                 k += 1
 

@@ -5,6 +5,7 @@ from time import monotonic
 from typing import Any
 
 import msgpack
+import numpy as np
 import zmq
 
 from streamslds.feed.entries import PART
@@ -13,6 +14,7 @@ from streamslds.service import batches, samples, wire
 from streamslds.service.access import Authenticator, Forbidden, Rights, everything
 from streamslds.service.complaints import Complaints
 from streamslds.service.requests import Requests
+from streamslds.service.sources import receiving
 from streamslds.service.sources.frames import skip_rest
 from streamslds.service.sources.lanes import Lanes
 from streamslds.service.streams.backlog import Delivery
@@ -23,13 +25,13 @@ from streamslds.support.text import quoted
 
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)  # the enums are slow
 _LONG = 200  # bytes, under which no message has many samples
-_AT_ONCE, _LONGEST = 64, 2**14  # messages that go to the lanes together, and the bytes of each
-_Y, (_JSON,) = msgpack.packb("y"), wire.JSON
+_AT_ONCE, _ENOUGH = 64, 2**17  # messages that go to the lanes together, and the bytes after which no more do
 _ANYONE, _NOBODY = everything("client"), Rights("no longer listed")
 
 # Who sent a request: the frames that came before its body, whether that was JSON, and what its key may do.
 # It is made for every message, so it is a bare tuple.
-Peer = tuple[tuple[bytes, ...], bool, Rights]
+Route = tuple[bytes, ...]
+Peer = tuple[Route, bool, Rights]
 
 
 class Producers:
@@ -47,6 +49,7 @@ class Producers:
         self._complaints, self._authenticator = complaints, authenticator
         self._pack = msgpack.Packer().pack
         self._skipping = False
+        self._receiver = receiving.Receiver(socket) if receiving.available() and not authenticator else None
         batches.prepare()
         self.renew()
 
@@ -81,37 +84,51 @@ class Producers:
             self._reply(peer, wire.error({}, "unavailable", reason))
 
     def _read_some(self) -> bool:
-        """Take some messages of samples at once, and then any other. Tell whether more may be waiting."""
-        receive, more, other = self.socket.recv, True, None
-        peers: list[Peer] = []
+        """Take some messages, at once as far as they fit the lanes. Tell whether more may be waiting."""
+        if (receiver := self._receiver) is None:
+            return self._read_with_pyzmq()
+        edges, begun = receiver.receive()
+        for k in self._lanes.take(receiver.data, edges):
+            self._take((receiver.frame(2 * k),), _ANYONE, receiver.frame(2 * k + 1))
+        if begun and (rest := self._rest(begun)):
+            self._take(rest[0], _ANYONE, rest[1])
+        return len(edges) > 1 or bool(begun)
+
+    def _read_with_pyzmq(self) -> bool:
+        """Only pyzmq's frames tell which key sent them."""
+        messages: list[tuple[Route, Rights, bytes]] = []
         pieces: list[bytes] = []
-        for _ in range(_AT_ONCE):
+        size, more = 0, True
+        while len(messages) < _AT_ONCE and size < _ENOUGH:
             try:
-                sender, rights = self._admitted() if self._authenticator else (receive(_NOBLOCK), _ANYONE)
+                sender, rights = self._admitted()
             except zmq.Again:
                 more = False
                 break
-            route: tuple[bytes, ...] = (sender,)
-            frame = receive(0, False)
-            while (unfinished := frame.more) and len(route) < wire.MAX_FRAMES:
-                route, frame = (*route, frame.bytes), receive(0, False)
-            if unfinished:
-                self._skipping = True
-                self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
+            if (rest := self._rest((sender,))) is None:
                 break
-            body = frame.bytes
-            if len(body) > _LONGEST or body.find(_Y) < 0 or body[0] == _JSON:  # `in` is far slower on bytes
-                other = (route, body[:1] == wire.JSON, rights), body
-                break
-            peers.append(peer := (route, False, rights))
-            pieces += sender if rights is _ANYONE and len(route) == 1 else _origin(peer), body
-        for k in self._lanes.take(pieces) if pieces else ():
-            self._take(peers[k], pieces[2 * k + 1])
-        if other:
-            self._take(*other)
+            route, body = rest
+            messages.append((route, rights, body))
+            pieces += _origin(route, rights), body
+            size += len(body)
+        data, edges = np.frombuffer(b"".join(pieces), np.uint8), np.array([0, *map(len, pieces)]).cumsum()
+        for k in self._lanes.take(data, edges):
+            self._take(*messages[k])
         return more
 
-    def _take(self, peer: Peer, body: bytes) -> None:
+    def _rest(self, route: Route) -> tuple[Route, bytes] | None:
+        """Read on to a message's body, and return it with the frames before it, unless they are too many."""
+        frame = self.socket.recv(0, False)
+        while (unfinished := frame.more) and len(route) < wire.MAX_FRAMES:
+            route, frame = (*route, frame.bytes), self.socket.recv(0, False)
+        if unfinished:
+            self._skipping = True
+            self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
+            return None
+        return route, frame.bytes
+
+    def _take(self, route: Route, rights: Rights, body: bytes) -> None:
+        peer = route, body[:1] == wire.JSON, rights
         try:
             batch = len(body) > _LONG and samples.batch_request(body, self._stream_named)
             found = batch or wire.request(body)
@@ -126,13 +143,14 @@ class Producers:
 
     def _admitted(self) -> tuple[bytes, Rights]:
         """Read the frame that names a message's sender, and look up what its key may do."""
-        assert self._authenticator
+        if not self._authenticator:
+            return self.socket.recv(_NOBLOCK), _ANYONE
         frame = self.socket.recv(_NOBLOCK, False)
         return frame.bytes, self._authenticator.rights.get(str(frame.get("User-Id")), _NOBODY)
 
     def _handle(self, peer: Peer, found: Message) -> None:
         """Put a message's samples in their stream's backlog, answer any other request, or say why not."""
-        (_, as_json, rights), served = peer, None
+        (route, as_json, rights), served = peer, None
         try:
             if found.get("v") != wire.VERSION:
                 raise wire.wrong_version(found.get("v"))
@@ -152,7 +170,8 @@ class Producers:
                 whose = peer, found.get("stream"), session
                 self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
                 if PART not in entries[0][4:] and not served.shed and self._engine.has_room(served):
-                    self._lanes.of[served.name].open(peer, None if as_json else _origin(peer), found, size)
+                    origin = None if as_json else _origin(route, rights)
+                    self._lanes.of[served.name].open(peer, origin, found, size)
         except ValueError as error:
             self._refuse(peer, found, served, error)
 
@@ -196,9 +215,8 @@ class Producers:
         self.socket.send(wire.to_json(message).encode() if as_json else self._pack(message))
 
 
-def _origin(peer: Peer) -> bytes:
+def _origin(route: Route, rights: Rights) -> bytes:
     """Bytes that tell a peer from all others. Another key may take up the route of one that has left."""
-    route, _, rights = peer
     return route[0] if rights is _ANYONE and len(route) == 1 else msgpack.packb((route, id(rights)))
 
 
