@@ -22,7 +22,7 @@ from streamslds.kernel.window import MAX_BYTES, System, Window
 from streamslds.model import Model
 from streamslds.posterior import filters, state
 from streamslds.posterior.plant import plant_of, system_of, usual_system
-from streamslds.posterior.prior import HOLD, NOISE, OFF
+from streamslds.posterior.prior import BIAS, FROZEN, HOLD, NOISE, OFF
 from streamslds.posterior.threshold import threshold
 from streamslds.support.arrays import Array, root
 
@@ -112,9 +112,11 @@ class Machine:
     def accept(self, j: int) -> None:
         """Take the attack on input j as normal from the next sample on: its level, or else its noise.
 
-        A reading that has nothing to do with the plant has neither, and is only forgotten.
+        A reading that has nothing to do with the plant has neither, and is only forgotten. But an operator
+        who accepts it has said that it is real, so a bias is preferred for as long as that is possible.
         """
-        held = np.flatnonzero(self.pool.hypotheses["live"] * (self.pool.attacks["kind"][:, j] != OFF))
+        kinds = self.pool.attacks["kind"][:, j] * self.pool.hypotheses["live"]
+        held = np.flatnonzero((kinds != OFF) & ((kinds < FROZEN) | (BIAS not in kinds)))
         summary, n = self.shared.inputs[j], self.model.n
         if len(held):
             attack = self.pool.attacks[held[self.pool.hypotheses["weight"][held].argmax()], j]

@@ -69,3 +69,14 @@ def test_a_quiet_spell_shows_a_slower_ramp(model):
 
     quiet, usual = (np.mean([seen(loudness, seed) for seed in range(1, 21)]) for loudness in (0.5, 1))
     assert quiet > 0.9 and usual < 0.6
+
+
+def test_an_accepted_bias_is_taken_also_while_it_looks_like_a_forged_reading():
+    model = identify(lfilter([1], [1, -0.998], np.random.default_rng(0).normal(size=(5000, 3)), axis=0))
+    for seed in range(1, 41):
+        Y = lfilter([1], [1, -0.998], np.random.default_rng(seed).normal(size=(120, 3)), axis=0)
+        Y[100:, 0] += 30
+        monitor = Monitor(model)
+        monitor.update_block(Y[: 102 + seed % 18])
+        monitor.accept("y0")
+        assert monitor.drift["y0"] == pytest.approx(30, abs=5)
