@@ -153,8 +153,11 @@ def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
             memory = plant.memories[own] * plant.memories[own]
             information[own] = min(plant.lengths[own] ** 2 * memory / (1 - memory), 1 / summary.variance)
             sums[own], z = 0.0, summary.level * math.sqrt(information[own])
+        # A test that has only just restarted shares few samples with the others, and says as little of them.
+        span = information[own] / plant.lengths[own] ** 2 if plant.lengths[own] > 0 else 0.0
         for k in range(own - j, own - j + m):
-            sums[k] += dot(plant.directions[k], plant.directions[own]) * z * math.sqrt(information[k])
+            common = min(information[k], span * plant.lengths[k] ** 2)
+            sums[k] += dot(plant.directions[k], plant.directions[own]) * z * math.sqrt(common)
             if plant.trust[0].identified or (k == own and not denied):
                 sums[k] = information[k] = 0.0
 
