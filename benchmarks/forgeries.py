@@ -49,6 +49,18 @@ def drifting(folder):
         yield name, Log(Y, Y[:, :0], int(share * len(Y)))
 
 
+def other_splits(log):
+    """Return the log with its ends swapped, and with a third less training, from its middle or its start."""
+    Y, commands, trained = log
+    # Commands act only forward in time, so a log that has any is rotated and not reversed.
+    order = np.roll(np.arange(len(Y)), trained) if commands.size else np.arange(len(Y))[::-1]
+    middle, early = slice(trained // 2, None), slice(trained * 3 // 2)
+    return [
+        Log(Y[order], commands[order], trained),
+        *(Log(Y[rows], commands[rows], trained * 2 // 3) for rows in (middle, early)),
+    ]
+
+
 def _probes(folder, site, suffix):
     frame = pd.read_csv(folder / f"river/{site}2019.csv", usecols=lambda name: name.endswith(suffix))
     frame = frame[[probe + suffix for probe in PROBES]]
@@ -175,6 +187,12 @@ def main():
         found = {name: [forged(make, log) for log in logs.values()] for name, make in detectors.items()}
         means = [row(f"{name}, mean", np.nanmean(each, axis=0)) for name, each in found.items()]
         table([group.__name__, *FIGURES], [*map(row, logs, found["streamslds"]), *means])
+        splits = [split for log in logs.values() for split in other_splits(log)]
+        found = {name: [forged(make, split) for split in splits] for name, make in detectors.items()}
+        rows = [row(f"{name}, mean", np.nanmean(each, axis=0)) for name, each in found.items()]
+        rows.insert(1, row("streamslds, median", np.nanmedian(found["streamslds"], axis=0)))
+        rows.insert(2, row("streamslds, most", np.nanmax(found["streamslds"], axis=0)))
+        table([f"{group.__name__}, {len(splits)} other splits", *FIGURES], rows)
     found = {name: [labelled(make, folder, site) for site in SITES] for name, make in detectors.items()}
     means = [row(f"{name}, mean", np.mean(each, axis=0)) for name, each in found.items()]
     table(["labelled faults", "F1", "clean"], [*map(row, SITES, found["streamslds"]), *means])
