@@ -19,6 +19,7 @@ _TAIL, _SPIKE_TAIL = 3e-3, 4e-4
 # A log of so many of the plant's slowest time constants, or at most so many rows, leaves as much of it unseen
 # as it shows. Its tests are widened for that, and most those that add up over samples.
 _FEW, _SHORT = 10, 600
+_BURSTS = 0.3  # the most that noise which comes in bursts counts for, as an excess
 _MARGIN = 1.5  # The noise may grow so many times beyond what the log showed.
 
 
@@ -41,10 +42,11 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
     scales = np.array([_scale(z[:, test], test) for test in range(TESTS)])
     pole = np.median([np.abs(np.linalg.eigvals(model.A)).max() for model in models])
     caution = min(math.hypot(1, min(_FEW / (1 - pole), _SHORT) / log.rows), 3)
+    slow = np.median(np.sqrt(np.mean(z[:, 3:5, :p] ** 2, axis=0)).mean(axis=0)) / caution - 1
+    bursts = np.median(scales[NOISE_TEST, :p]) / caution - 1
     scales *= math.sqrt(caution)
     scales[ECHO + 1 :] *= math.sqrt(caution)
     most = _MARGIN * np.quantile(loudness, 1 - _SPIKE_TAIL, axis=0)
-    excess = np.median(np.sqrt(np.mean(z[:, 3:5, :p] ** 2, axis=0)).mean(axis=0)) / caution - 1
     runs, rounding = _habits(log)
     return Calibration(
         scales=dict(zip(names, map(tuple, scales.T.round(4).tolist()), strict=False)),
@@ -52,7 +54,7 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
         longest_runs=runs,
         rounding=rounding,
         sensors={name: (*sizes[name], most[i]) for i, name in enumerate(log.sensors)},
-        excess=round(min(max(float(excess), 0.0), 2.0), 4),
+        excess=round(float(min(max(slow, min(bursts, _BURSTS), 0.0), 2.0)), 4),
     )
 
 

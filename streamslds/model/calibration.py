@@ -31,7 +31,7 @@ class Calibration:
             that is allowed for in a feed.
         sensors: For each sensor, the standard deviations of its readings and of their changes, and how
             many times its usual variance its innovation may reach.
-        excess: How much wider than normal the slow tests were, as a share: residuals that hang together.
+        excess: How much wider than normal the tests were, as a share: residuals that hang together.
 
     A calibration with no `sensors` is of version 1. Its scales are one for a spike, four for a bias, two
     for added noise and one for the squared residual.

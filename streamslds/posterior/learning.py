@@ -6,7 +6,7 @@ from streamslds.kernel.algebra import combine, scaled
 from streamslds.kernel.jit import compiled
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import DRIFT_TIME, MEMORIES, NOISE_TIME, QUIETEST, WIDENING, WIDEST
+from streamslds.posterior.prior import CUT, DRIFT_TIME, MEMORIES, NOISE_TIME, QUIETEST
 from streamslds.posterior.state import SHARED, Shared, Z
 
 _BEYOND_TWO = math.erfc(math.sqrt(2))  # the share of a normal test's values that lie beyond two deviations
@@ -39,8 +39,8 @@ def _follow_tests(plant: Plant, shared: Shared) -> None:
         if shared.matches[1, plant.inputs[j].loudest * m + j] > 0:
             for k in range(j, len(scales), m):
                 beyond = shared.tests[Z, k] * scales[k] > 4 * learnt[k]
-                wider = learnt[k] * (1 + WIDENING * (beyond - _BEYOND_TWO))
-                learnt[k] = min(max(wider, plant.scales[k]), WIDEST * plant.scales[k])
+                wider = learnt[k] * (1 + (beyond - _BEYOND_TWO) * (1 / NOISE_TIME))
+                learnt[k] = min(max(wider, plant.scales[k]), CUT * CUT * plant.scales[k])
 
 
 @compiled(PLANT, SYSTEMS, SHARED, inner=True)

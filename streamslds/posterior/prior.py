@@ -29,16 +29,12 @@ YOUNG = 10  # In a crowd of attacks, one is not named until it has lasted so man
 
 # The residuals of an identified model.
 DOUBT = 0.3  # the share of a level, up to its sensor's spread, that may have been taken for the plant's doing
-LETTING_GO = (
-    0.15  # times their excess, the odds that an attack proves at a sample to be the plant's own doing
-)
+LETTING_GO = 0.15  # times their excess, the odds at each sample that an attack was the plant's own doing
 FREEDOM = 4.0  # the degrees of freedom of their Student's t
-CUT = 3.2  # the deviations at which they are clipped, for all but the tests for a spike
-NOISE_TIME = 80.0  # the samples over which their variance is followed
+CUT = 3.2  # the deviations at which they are clipped, except for a spike, and the most that a test is widened
+NOISE_TIME = 80.0  # the samples over which their variance is followed, and that of each test
 QUIETEST = 0.5  # the share of its usual value to which that variance may fall
 DRIFT_TIME = 250.0  # the samples in which an offset is followed. The usual variance takes ten times as many.
-WIDENING = 0.02  # the share by which a test's variance is raised at a quiet sample that it finds unusual
-WIDEST = 9.0  # how many times its calibrated value that variance may reach
 
 # Each input has a running test for a bias at each of these memories. The first, SPIKE, has none. Nor has the
 # second, which is for a spike one sample ago, on an input that shows more in the state than in the readings.

@@ -54,6 +54,24 @@ def test_heavy_tails_do_not_exceed_the_stated_rate():
     assert len(raised(model.replace(calibration=None), Y[5000:6500], rate=0.004)) > 20  # and here 6
 
 
+def test_noise_that_comes_in_bursts_is_an_excess_and_steady_noise_is_none():
+    rng = np.random.default_rng(0)
+    steady = rng.normal(size=(6000, 4))
+    bursts = steady * np.where(np.arange(6000) % 600 < 40, 3, 1)[:, None]
+    assert identify(steady).calibration.excess < 0.05
+    assert identify(bursts).calibration.excess == 0.3
+
+
+def test_a_short_log_is_mistrusted_only_if_the_plant_is_slow():
+    noise = np.random.default_rng(0).normal(size=(400, 3))
+    fast, slow = (
+        identify(np.column_stack([noise[:, :2], lfilter([1], [1, -pole], noise[:, 2])])).calibration
+        for pole in (0.5, 0.999)
+    )
+    # Nothing is measured for the echo of a spike on a sensor, so its scale is the root of the widening.
+    assert fast.scales["y0"][1] ** 2 < 1.05 and slow.scales["y0"][1] ** 2 > 1.3
+
+
 @pytest.mark.parametrize(
     ("size", "columns", "delay"), [(5, [2], 4), (5, [2, 5], 4), (1.5, [6], 100), (1e6, [0], 0)]
 )
