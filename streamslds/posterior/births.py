@@ -86,7 +86,9 @@ def _start(
     for older in range(column + m, len(plant.memories) if shrink < 1 else 0, m):
         seen = shared.matches[1, older]
         if seen > _SLOW * shown:
-            std = width * (shown / seen) ** 0.25
+            # But not so large that it would have been plain by now.
+            plain = prior.ENOUGH * shared.status[0].threshold / max(plant.lengths[older], 1 / likelihood.HUGE)
+            std = min(width * (shown / seen) ** 0.25, plain)
             filters.branch(
                 pool, child, child, j, shape, shared.errors[:, older], 1.0 * (shape < NOISE), 0.0, std, 0.0
             )
@@ -205,3 +207,41 @@ def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: 
             born.before = born.weight - born.fit
     status.full |= full and not begun
     return begun
+
+
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
+def blame_all(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> bool:
+    """If every reading is far out, weigh that each has a spike, and return whether that was done.
+
+    One attack at a time would not get there: an actuator explains more at first, and spoils the state.
+    """
+    status, n, h = shared.status[0], len(plant.start), 0
+    for row in range(len(pool.hypotheses)):
+        h = row if pool.hypotheses[row].live and pool.hypotheses[row].untouched else h
+    leader, sizes, count = pool.hypotheses[status.leader], pool.spare, 0
+    for j in range(len(plant.inputs)):
+        known, sizes[j] = plant.inputs[j], 0.0
+        if known.sensor >= 0 and hypotheses.is_heard(plant, shared, j):
+            expected = dot(systems.M[status.system, known.sensor, :n], pool.x[h])
+            sizes[j], count = abs((shared.sample[known.sensor] - expected) / known.unit), count + 1
+            if not sizes[j] > status.threshold * known.noise:
+                return False
+    if not 1 < count <= pool.support.shape[1]:
+        return False
+    child = hypotheses.place(pool, status.leader, math.inf)
+    for j in range(len(plant.inputs)):
+        if sizes[j]:
+            filters.branch(pool, child, h, j, NOISE, plant.absorbed[j], 0.0, 0.0, 0.0, 0.0)
+            attack, known, h = pool.attacks[child, j], plant.inputs[j], child
+            attack.onset = attack.born = attack.since = status.now
+            attack.count = attack.total = attack.squares = 0.0
+            attack.variance = min(sizes[j], known.ceiling) ** 2
+            attack.evidence = attack.variance / (known.noise * known.noise)
+    likelihood.filter_sample(plant, systems, pool, shared, child)
+    born, status.families = pool.hypotheses[child], status.families + 1
+    born.family, born.fit = status.families, likelihood.fit(plant, pool, shared, child, readings)
+    # Such a row has one cause, and counts as two attacks. A rival with more is kept, in case they last.
+    odds = min((leader.count - 2) * hypotheses.cost(shared), 2 * prior.UNUSUAL)
+    born.before = leader.weight - leader.fit + odds
+    born.weight = born.before + born.fit
+    return True

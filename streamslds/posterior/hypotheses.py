@@ -55,13 +55,13 @@ def renew(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, re
     It keeps its own state if that fits the sample better. This is not for several attacks at once, which may
     be one upset of the whole plant.
     """
-    leader, x, changed = shared.status[0].leader, pool.x[h, : len(pool.spare)], False
+    leader, x, changed = shared.status[0].leader, pool.x[h, : len(plant.start)], False
     for attack in pool.attacks[leader]:
         changed |= max(attack.since, attack.end) == shared.status[0].now - 1
     if not (changed and (plant.trust[0].identified or pool.hypotheses[h].weight <= -CERTAIN)):
         return
     own = likelihood.fit(plant, pool, shared, h, readings)
-    scaled(pool.spare, 1.0, x)
+    scaled(pool.spare[: len(x)], 1.0, x)
     scaled(x, 1.0, pool.x[leader])
     for j in pool.support[leader, : pool.hypotheses[leader].count]:
         level = pool.attacks[leader, j].value * (pool.attacks[leader, j].kind != NOISE)
@@ -113,6 +113,13 @@ def place(pool: Pool, parent: int, weight: float) -> int:
             return h
     h = _weakest(pool, parent)
     return h if pool.hypotheses[h].weight < weight else -1
+
+
+@compiled(SHARED, inner=True)
+def cost(shared: Shared) -> float:
+    """Return the log-odds against a new attack, before the likelihood with its prior on the size."""
+    threshold = shared.status[0].threshold
+    return float(threshold * threshold / 2 - BIRTH - math.log(threshold))
 
 
 @compiled(PLANT, POOL, Int, Int, Int, inner=True)
@@ -194,7 +201,7 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
         status.families += 1
         born.family, born.fit = status.families, likelihood.fit(plant, pool, shared, child, readings)
         if needless:
-            born.before += status.threshold * status.threshold / 2 - BIRTH - math.log(status.threshold)
+            born.before += cost(shared)
             ended.count = 0.0
         else:
             born.before += math.log(odds_of_ending(plant, pool, h, s, status.now))

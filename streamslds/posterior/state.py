@@ -77,7 +77,7 @@ class Pool(Bundle):
     Mt: Array
     noise: Array
     work: Array
-    spare: Array  # a state
+    spare: Array  # a state, or a number for each input
 
 
 class Shared(Bundle):
@@ -111,7 +111,7 @@ def allocate(n: int, m: int, p: int) -> tuple[Pool, Shared]:
         aligned(d + most, w),
         np.zeros((2, w, w)),
         aligned(2 * w + d + most + 4, w),
-        np.zeros(n),
+        np.zeros(max(n, m)),
     )  # type: ignore[call-arg]
     shapes = [
         (p + n,),

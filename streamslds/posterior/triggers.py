@@ -195,7 +195,9 @@ def follow(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
     for j in range(m):
         strongest, peak = 0, shared.tests[Z, j]
         for test in range(1, TESTS):
-            if shared.tests[Z, test * m + j] > peak:
+            # A test with no past knows nothing of the older attack that it looks for.
+            blind = ECHO < test < NOISE_TEST and not shared.tests[EARLIER_INFORMATION, test * m + j] > 0
+            if shared.tests[Z, test * m + j] > peak and not blind:
                 strongest, peak = test, shared.tests[Z, test * m + j]
         shared.inputs[j].test, shared.inputs[j].peak = strongest, peak + 2 * plant.inputs[j].odds
 

@@ -215,9 +215,12 @@ def take(
             if each.live and each.family > family and explains and each.weight > best:
                 status.leader, best = h, each.weight
     triggers.follow(plant, systems, pool, shared, readings)
-    if births.begin(plant, systems, pool, shared, readings) or count > 1:
+    begun = births.begin(plant, systems, pool, shared, readings)
+    again = begun or count > 1
+    while again:
         hypotheses.prune(plant, pool, shared)
         _search(plant, systems, pool, shared, readings, most)
+        again, begun = begun and births.blame_all(plant, systems, pool, shared, readings), False
     _summarise(plant, pool, shared)
     leader = pool.hypotheses[status.leader]
     if status.calm > SURE and not (leader.count or leader.untouched):

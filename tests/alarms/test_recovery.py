@@ -9,14 +9,40 @@ from streamslds.plants import quadruple_tank, simulate
 TANK, PUMPS = quadruple_tank().with_actuator_attacks().with_sensor_attacks(), np.full((4000, 2), 3.0)
 
 
-@pytest.mark.parametrize("garbage", [65535, 1e7, 2**31 - 1, 3.4e38])
-def test_a_row_of_garbage_is_forgotten(garbage):
-    X, Y = simulate(TANK, 4000, commands=PUMPS, seed=0)
-    Y[100] = garbage
-    monitor = Monitor(TANK, false_alarm_rate=1e-8)
-    block = monitor.update_block(Y, commands=PUMPS)
-    assert not monitor.alarms
-    assert block.filtered.x[-1] == pytest.approx(X[-1], abs=0.2)
+def driven(rows, seed):
+    pumps = np.repeat(np.random.default_rng(seed).normal(3, 0.5, (rows // 40, 2)), 40, axis=0)
+    return simulate(TANK, rows, commands=pumps, seed=seed)[1], pumps
+
+
+@pytest.fixture(scope="module")
+def fitted_tank():
+    Y, pumps = driven(4000, 99)
+    return identify(Y, sensors=TANK.sensors, commands=dict(zip(TANK.commands, pumps.T, strict=True)))
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+@pytest.mark.parametrize("garbage", [-5, 20, 1000, 65535, 1e7, 2**31 - 1, 3.4e38])
+@pytest.mark.parametrize("exact", [True, False])
+def test_rows_of_garbage_stay_out_of_the_state_and_leave_no_alarm(fitted_tank, exact, garbage, rows):
+    model, (honest, pumps) = TANK if exact else fitted_tank, driven(400, 0)
+    Y = honest.copy()
+    Y[100 : 100 + rows] = garbage
+    ours, plain = (
+        Monitor(model, false_alarm_rate=1e-8).update_block(each, commands=pumps) for each in (Y, honest)
+    )
+    assert {event.input for event in ours.events} == set(TANK.sensors)
+    assert not ours.active[120:].any()
+    for estimates in ("filtered", "smoothed"):
+        error = getattr(ours, estimates).x - getattr(plain, estimates).x
+        assert abs(error @ model.C.T).max() < 0.1
+
+
+def test_two_large_attacks_that_reach_every_sensor_are_not_taken_for_garbage():
+    U = np.zeros((200, 6))
+    U[100:, :2] = 100, -60
+    Y = simulate(TANK, 200, inputs=U, commands=PUMPS[:200], seed=0)[1]
+    events = Monitor(TANK).update_block(Y, commands=PUMPS[:200]).events
+    assert sorted((event.input, event.index) for event in events) == [("pump1", 101), ("pump2", 101)]
 
 
 @pytest.mark.parametrize("seed", range(10))
