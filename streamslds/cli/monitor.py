@@ -144,7 +144,14 @@ def command(
         if not tally.samples:
             raise ValueError(tally.obstacle)
         if digest and report_path:
-            write_report(report_path, digest, title=Path(log.label).name, utc=log.zoned, drift=monitor.drift)
+            write_report(
+                report_path,
+                digest,
+                title=Path(log.label).name,
+                utc=log.zoned,
+                drift=monitor.drift,
+                caution=monitor.caution,
+            )
     note(tally.summary(monitor, [path for path in (output, report_path) if path and path != "-"]))
 
 

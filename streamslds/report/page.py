@@ -14,6 +14,8 @@ from streamslds.report.charts import escape
 from streamslds.report.digest import Alarm, CloseUp, Digest
 from streamslds.support.text import counted, format_time
 
+_BEYOND_CHANCE = 1.5  # the least caution that is reported
+
 
 def write_report(
     path: str | os.PathLike[str],
@@ -23,11 +25,12 @@ def write_report(
     utc: bool = False,
     truth: Mapping[str, range] | None = None,
     drift: Mapping[str, float] | None = None,
+    caution: Mapping[str, float] | None = None,
 ) -> None:
     """Write the page for a run of at least one sample.
 
     `utc` marks dates with a Z. `truth` gives the samples in which inputs were really attacked.
-    `drift` is the monitor's at the end of the run.
+    `drift` and `caution` are the monitor's at the end of the run.
     """
     digest.settle()
     keys = {
@@ -54,6 +57,8 @@ def write_report(
     sections.append(_alarm_table(digest, utc))
     if drift is not None:
         sections.append(_drift_table(digest, drift))
+    if wide := {name: factor for name, factor in (caution or {}).items() if factor >= _BEYOND_CHANCE}:
+        sections.append(_caution(wide))
     with atomic_write(path) as file:
         file.write(f"""<!doctype html>
 <html lang="en">
@@ -133,6 +138,13 @@ def _drift_table(digest: Digest, drift: Mapping[str, float]) -> str:
     return _section(
         "Drift", remark, f'<table class="drift"><thead>{head}</thead><tbody>{rows}</tbody></table>'
     )
+
+
+def _caution(factors: Mapping[str, float]) -> str:
+    names = sorted(factors, key=lambda name: -factors[name])[: charts.MOST_ROWS]
+    listed = ", ".join(f"{name} {factors[name]:.1f}" for name in names)
+    text = f"To be seen, an attack may have to be so many times larger than after the fit: {listed}."
+    return _section("Caution", "the quiet feed strayed more than the training log", f"<p>{escape(text)}</p>")
 
 
 def _alarm_row(alarm: Alarm, utc: bool) -> str:

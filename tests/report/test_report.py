@@ -95,6 +95,15 @@ def test_drift_is_listed_largest_first(tmp_path):
     assert cells[5:11] == [NAMES[2], "-1.5", "-1.50", NAMES[0], "+0.25", "+0.25"]
 
 
+def test_caution_is_listed_only_beyond_chance(tmp_path):
+    def texts(*factors):
+        caution = dict(zip(NAMES, factors, strict=True))
+        return Page(render(digest_of(5, lambda k: None), tmp_path, caution=caution)).texts
+
+    assert "Caution" not in texts(1.0, 1.4, 1.1)
+    assert any(text.endswith(f": {NAMES[2]} 3.2, {NAMES[0]} 1.6.") for text in texts(1.6, 1.0, 3.2))
+
+
 def test_one_sample_shows_in_a_long_run(tmp_path):
     page = Page(render(digest_of(10_000, lambda k: 2 if k == 7777 else None), tmp_path))
     assert page.shapes("up shade4")
