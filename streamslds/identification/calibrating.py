@@ -16,9 +16,10 @@ from streamslds.support.arrays import Array, root
 
 # A test is matched to a normal one at this share of its values, and a test for a spike further out.
 _TAIL, _SPIKE_TAIL = 3e-3, 4e-4
-# A log of so many of the plant's slowest time constants, or at most so many rows, leaves as much of it unseen
-# as it shows. Its tests are widened for that, and most those that add up over samples.
-_FEW, _SHORT = 10, 600
+# A log of so many of the plant's slowest time constants leaves as much of it unseen as it shows. Its tests
+# are widened for that, and most those that add up over samples.
+_FEW = 10
+_SHORT = 300, 600  # the least and the most rows that this comes to. A short log can miss a slow mode.
 _BURSTS = 0.3  # the most that noise which comes in bursts counts for, as an excess
 _MARGIN = 1.5  # The noise may grow so many times beyond what the log showed.
 
@@ -41,11 +42,11 @@ def calibrate(log: Log, models: list[Model]) -> Calibration:
     z, loudness = np.sqrt(rows[:, :-p]).reshape(len(rows), TESTS, -1), rows[:, -p:]
     scales = np.array([_scale(z[:, test], test) for test in range(TESTS)])
     pole = np.median([np.abs(np.linalg.eigvals(model.A)).max() for model in models])
-    caution = min(math.hypot(1, min(_FEW / (1 - pole), _SHORT) / log.rows), 3)
-    slow = np.median(np.sqrt(np.mean(z[:, 3:5, :p] ** 2, axis=0)).mean(axis=0)) / caution - 1
-    bursts = np.median(scales[NOISE_TEST, :p]) / caution - 1
-    scales *= math.sqrt(caution)
-    scales[ECHO + 1 :] *= math.sqrt(caution)
+    unseen = min(math.hypot(1, np.clip(_FEW / (1 - pole), *_SHORT) / log.rows), 3)
+    slow = np.median(np.sqrt(np.mean(z[:, 3:5, :p] ** 2, axis=0)).mean(axis=0)) / unseen - 1
+    bursts = np.median(scales[NOISE_TEST, :p]) / unseen - 1
+    scales *= math.sqrt(unseen)
+    scales[ECHO + 1 :] *= math.sqrt(unseen)
     most = _MARGIN * np.quantile(loudness, 1 - _SPIKE_TAIL, axis=0)
     runs, rounding = _habits(log)
     return Calibration(

@@ -62,14 +62,15 @@ def test_noise_that_comes_in_bursts_is_an_excess_and_steady_noise_is_none():
     assert identify(bursts).calibration.excess == 0.3
 
 
-def test_a_short_log_is_mistrusted_only_if_the_plant_is_slow():
+def test_a_short_log_is_mistrusted_more_if_the_plant_is_slow():
     noise = np.random.default_rng(0).normal(size=(400, 3))
     fast, slow = (
         identify(np.column_stack([noise[:, :2], lfilter([1], [1, -pole], noise[:, 2])])).calibration
         for pole in (0.5, 0.999)
     )
     # Nothing is measured for the echo of a spike on a sensor, so its scale is the root of the widening.
-    assert fast.scales["y0"][1] ** 2 < 1.05 and slow.scales["y0"][1] ** 2 > 1.3
+    assert fast.scales["y0"][1] ** 2 == pytest.approx(np.hypot(1, 300 / 390), abs=0.02)
+    assert slow.scales["y0"][1] ** 2 > 1.5
 
 
 @pytest.mark.parametrize(
