@@ -3,7 +3,7 @@
 import math
 
 from streamslds.kernel import step
-from streamslds.kernel.algebra import absorb, copy, dot, orthogonalize, scaled
+from streamslds.kernel.algebra import absorb, combine, copy, dot, orthogonalize, scaled
 from streamslds.kernel.jit import Flag, Int, Real, Strided, compiled, direct
 from streamslds.kernel.records import matrix
 from streamslds.kernel.sliding import SYSTEMS, Systems, fits
@@ -151,3 +151,19 @@ def branch(
     hypothesis = pool.hypotheses[child]
     hypothesis.count, pool.attacks[child, j].kind = size, shape
     hypothesis.steady = hypothesis.untouched = hypothesis.tried = False
+
+
+@compiled(POOL, Int, Int, inner=True)
+def deny(pool: Pool, h: int, s: int) -> None:
+    """Condition a hypothesis on its s-th level being zero, which takes its jump out of the state."""
+    n = pool.x.shape[1] - pool.support.shape[1]
+    d, at = n + pool.hypotheses[h].count, n + s
+    U, x = matrix(pool.U[h], d, d), pool.x[h]
+    Z, shares, level = pool.work[:d, :d], pool.work[d, :d], x[at]
+    combine(shares, 1.0, U[:, at], U, 0.0)
+    if shares[at] > 0:
+        for i in range(d):
+            x[i] -= shares[i] / shares[at] * level
+            for k in range(d):
+                Z[i, k] = U[i, k] - shares[k] / shares[at] * U[i, at]
+        orthogonalize(U, Z)

@@ -194,8 +194,14 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
             continue
         if not is_heard(plant, shared, j) or _plainly_goes_on(plant, pool, shared, h, s):
             continue
-        child = place(pool, h, math.inf)
-        filters.branch(pool, child, h, j, OFF, plant.absorbed[j], 0.0, 0.0, _doubt(plant, pool, h, j), 0.0)
+        child, source, doubt = place(pool, h, math.inf), h, _doubt(plant, pool, h, j)
+        if needless and plant.inputs[j].sensor < 0:
+            if attack.kind == NOISE and plant.inputs[j].delay:
+                continue  # It has no level by which to take it out of the state.
+            filters.branch(pool, child, h, j, attack.kind, plant.absorbed[j], 0.0, 0.0, 0.0, 0.0)
+            filters.deny(pool, child, s)
+            source = child
+        filters.branch(pool, child, source, j, OFF, plant.absorbed[j], 0.0, 0.0, doubt, 0.0)
         likelihood.filter_sample(plant, systems, pool, shared, child)
         born, ended = pool.hypotheses[child], pool.attacks[child, j]
         status.families += 1

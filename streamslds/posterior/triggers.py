@@ -195,10 +195,10 @@ def follow(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
     for j in range(m):
         strongest, peak = 0, shared.tests[Z, j]
         for test in range(1, TESTS):
-            # A test with no past knows nothing of the older attack that it looks for.
-            blind = ECHO < test < NOISE_TEST and not shared.tests[EARLIER_INFORMATION, test * m + j] > 0
-            if shared.tests[Z, test * m + j] > peak and not blind:
-                strongest, peak = test, shared.tests[Z, test * m + j]
+            # With no past and no clipping, nothing bounds the older attack that a slow test would propose.
+            k, unclipped = test * m + j, ECHO < test < NOISE_TEST and not plant.trust[0].identified
+            if shared.tests[Z, k] > peak and (shared.tests[EARLIER_INFORMATION, k] > 0 or not unclipped):
+                strongest, peak = test, shared.tests[Z, k]
         shared.inputs[j].test, shared.inputs[j].peak = strongest, peak + 2 * plant.inputs[j].odds
 
 
