@@ -22,7 +22,7 @@ from streamslds.kernel.window import MAX_BYTES, System, Window
 from streamslds.model import Model
 from streamslds.posterior import filters, state
 from streamslds.posterior.plant import plant_of, system_of, usual_system
-from streamslds.posterior.prior import BIAS, FROZEN, HOLD, NOISE, OFF
+from streamslds.posterior.prior import FROZEN, HOLD, NOISE, UNUSUAL
 from streamslds.posterior.threshold import threshold
 from streamslds.support.arrays import Array, root
 
@@ -113,13 +113,13 @@ class Machine:
         """Take the attack on input j as normal from the next sample on: its level, or else its noise.
 
         A reading that has nothing to do with the plant has neither, and is only forgotten. But an operator
-        who accepts it has said that it is real, so a bias is preferred for as long as that is possible.
+        who accepts an alarm has said that this is the less likely.
         """
         kinds = self.pool.attacks["kind"][:, j] * self.pool.hypotheses["live"]
-        held = np.flatnonzero((kinds != OFF) & ((kinds < FROZEN) | (BIAS not in kinds)))
+        held, weights = np.flatnonzero(kinds), self.pool.hypotheses["weight"] - UNUSUAL * (kinds >= FROZEN)
         summary, n = self.shared.inputs[j], self.model.n
         if len(held):
-            attack = self.pool.attacks[held[self.pool.hypotheses["weight"][held].argmax()], j]
+            attack = self.pool.attacks[held[weights[held].argmax()], j]
             if attack["kind"] == NOISE:
                 self.accepted_noise[j] += attack["amount"] ** 2 if attack["count"] > 1 else attack["variance"]
                 self._use_accepted_noise()
@@ -151,7 +151,7 @@ class Machine:
     def restore(self, saved: Mapping[str, Array], index: int) -> None:
         """Take the `state` of a machine for the same model and lag, whose next sample has this index."""
         ring, panel = self.ring, self.panel
-        state.load(self.pool, self.shared, checkpoint.part("posterior", saved))
+        state.load(self.plant, self.pool, self.shared, checkpoint.part("posterior", saved))
         for kind, name in ((BOARD, "board"), (ALARM, "alarms"), (SENSOR, "sensors")):
             kind.load(getattr(panel, name), saved[name])
         now, k, systems = int(self.status["now"]), self.oldest() % len(ring.x), saved["systems"].astype(int)

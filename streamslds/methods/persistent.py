@@ -111,7 +111,7 @@ class _Posterior:
 
     def restore(self, window: Window, saved: Mapping[str, Array]) -> None:
         if len(window):
-            state.load(self.pool, self.shared, saved)
+            state.load(self.plant, self.pool, self.shared, saved)
             self._priors[...] = saved["priors"].reshape(self._priors.shape)
             self._status["system"] = self._install(window, len(window) - 1)
             filters.run_again(self._systems, self.pool, self.shared)

@@ -6,7 +6,7 @@ from streamslds.kernel.algebra import combine, scaled
 from streamslds.kernel.jit import compiled
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import CUT, DRIFT_TIME, MEMORIES, NOISE_TIME, QUIETEST
+from streamslds.posterior.prior import CUT, DRIFT_TIME, MEMORIES, NOISE_TIME, QUIETEST, SURE
 from streamslds.posterior.state import SHARED, Shared, Z
 
 _BEYOND_TWO = math.erfc(math.sqrt(2))  # the share of a normal test's values that lie beyond two deviations
@@ -61,3 +61,16 @@ def learn(plant: Plant, systems: Systems, shared: Shared) -> None:
                 shared.offsets[i] += accepted.doubt * match * systems.Mt[0, len(shared.offsets) - p + j, i]
             if information > 0 and 4 * _LOOKS * accepted.doubt * information < 1:
                 accepted.doubt = 0.0  # No test could see the error that is left.
+
+
+@compiled(SHARED, inner=True)
+def unlearn(shared: Shared) -> None:
+    """Forget what has yet to widen an attacked input's tests: it may be that attack's first samples."""
+    m, learnt = len(shared.inputs), shared.learnt
+    for j in range(m):
+        if shared.inputs[j].held > SURE:
+            for k in range(j, len(shared.scales), m):
+                learnt[0, k], learnt[1, k] = (
+                    min(learnt[0, k], shared.scales[k]),
+                    min(learnt[1, k], shared.scales[k]),
+                )

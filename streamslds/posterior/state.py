@@ -189,7 +189,7 @@ def save(pool: Pool, shared: Shared) -> dict[str, Array]:
     }
 
 
-def load(pool: Pool, shared: Shared, state: Mapping[str, Array]) -> None:
+def load(plant: Plant, pool: Pool, shared: Shared, state: Mapping[str, Array]) -> None:
     """Take back what `save` gave for the same model. The last sample must then be filtered again."""
     rows, (count, m), most = (
         state["rows"].reshape(KEPT).astype(int),
@@ -207,7 +207,7 @@ def load(pool: Pool, shared: Shared, state: Mapping[str, Array]) -> None:
     SUMMARY.load(shared.inputs, state["inputs"])
     shared.tests[[EARLIER_SUM, EARLIER_INFORMATION, ONSET]] = state["tests"].reshape(3, -1)
     if "scales" not in state and "learnt" not in state:  # Its tests are as they were calibrated.
-        state = {**state, "scales": shared.scales, "learnt": shared.learnt}
+        state = {**state, "scales": plant.scales, "learnt": np.tile(plant.scales, 2)}
     for name in _CARRIED:
         getattr(shared, name)[...] = state[name].reshape(getattr(shared, name).shape)
     # Compiled code checks no index.
@@ -219,3 +219,7 @@ def load(pool: Pool, shared: Shared, state: Mapping[str, Array]) -> None:
         and 0 <= pool.support.min() <= pool.support.max() < m
     ):
         raise ValueError("its hypotheses disagree")
+    if not all(
+        0 < each.min() <= each.max() < np.inf for each in (shared.loudness, shared.scales, shared.learnt)
+    ):
+        raise ValueError("its variances are not positive")

@@ -203,8 +203,8 @@ def take(
     last, most = status.leader, status.families + MOST_MOVES
     if 0 < plant.trust[0].resolved < pool.hypotheses[last].count:
         most -= 3 * MOST_MOVES // 4  # No search can place so many, and each of their filters is slow.
-    letting_go = plant.trust[0].identified and not pool.hypotheses[last].count
-    holder = hypotheses.strongest(pool, 1) if letting_go else last
+    quiet = not pool.hypotheses[last].count
+    holder = hypotheses.strongest(pool, 1) if quiet and plant.trust[0].identified else last
     if holder >= 0 and pool.hypotheses[holder].count:
         family, best = status.families, pool.hypotheses[last].weight
         hypotheses.end(plant, systems, pool, shared, holder, readings)
@@ -216,11 +216,11 @@ def take(
                 status.leader, best = h, each.weight
     triggers.follow(plant, systems, pool, shared, readings)
     begun = births.begin(plant, systems, pool, shared, readings)
-    again = begun or count > 1
+    again, sudden = begun or count > 1, begun and quiet
     while again:
         hypotheses.prune(plant, pool, shared)
         _search(plant, systems, pool, shared, readings, most)
-        again, begun = begun and births.blame_all(plant, systems, pool, shared, readings), False
+        again, sudden = sudden and births.blame_all(plant, systems, pool, shared, readings), False
     _summarise(plant, pool, shared)
     leader = pool.hypotheses[status.leader]
     if status.calm > SURE and not (leader.count or leader.untouched):
@@ -230,6 +230,8 @@ def take(
         leader.untouched, leader.gain = True, 0.0
     if status.calm > 0.5 and not leader.count:
         learning.learn(plant, systems, shared)
+    elif plant.trust[0].identified:
+        learning.unlearn(shared)
     triggers.move_on(plant, pool, shared)
     for j in range(len(shared.inputs)):
         known, shared.inputs[j].dropped = plant.inputs[j], False

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 from streamslds import Model, Monitor, identify
 from streamslds.alarms.visibility import analyse
+from streamslds.formats import checkpoint
 from streamslds.plants import simulate
 
 PLANT = Model(A=[[0.9]], C=[[1], [2], [-1], [1]], Q=0.1, R=0.04, sensors=list("abcd")).with_sensor_attacks()
@@ -165,3 +166,38 @@ def test_a_silent_sensor_keeps_its_tests_as_they_were(fitted):
     before = monitor.caution["a"]
     monitor.update_block(Y[1100:])
     assert 1 < monitor.caution["a"] == before < 2
+
+
+@pytest.mark.parametrize(("size", "length", "period"), [(3, 30, 100), (2, 100, 300)])
+def test_an_attack_that_keeps_coming_back_keeps_being_found(fitted, size, length, period):
+    Y, monitor = feed(9000), watch(fitted)
+    Y[:, 0] += size * NOISE * (np.arange(len(Y)) % period >= period - length)
+    found = monitor.update_block(Y).active[:, 0].reshape(-1, period)[:, -length:].any(axis=1)
+    assert found[-20:].mean() >= 0.9
+    assert monitor.caution["a"] < 1.2
+
+
+def test_the_slowest_ramp_that_is_stated_stays_in_alarm(fitted):
+    for seed in range(5):
+        Y = feed(5000, seed)
+        Y[:, 0] += analyse(fitted, 1e-5)[0].ramp * np.arange(len(Y))
+        assert watch(fitted).update_block(Y).active[2500:, 0].all()
+
+
+def test_accepting_a_forged_reading_as_it_ends_leaves_the_sensor_quiet(fitted):
+    for seed in range(5):
+        Y, monitor = feed(600, seed), watch(fitted)
+        Y[100:150, 0] = np.random.default_rng(seed).normal(3, 0.1, 50)
+        monitor.update_block(Y[:150])
+        monitor.accept("a")
+        assert not monitor.update_block(Y[150:]).events
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan, np.inf])
+@pytest.mark.parametrize("name", ["loudness", "scales", "learnt"])
+def test_a_checkpoint_with_an_impossible_variance_is_refused(fitted, name, value):
+    header, state = checkpoint.unpack(watch(fitted).to_bytes())
+    del header["version"]
+    state[f"posterior/{name}"] = np.full_like(state[f"posterior/{name}"], value)
+    with pytest.raises(ValueError, match="variances are not positive"):
+        Monitor.from_bytes(checkpoint.pack(header, state), fitted)
