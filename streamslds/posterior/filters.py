@@ -154,6 +154,15 @@ def branch(
 
 
 @compiled(POOL, Int, Int, inner=True)
+def has_moved_state(pool: Pool, h: int, s: int) -> bool:
+    """Tell whether a hypothesis's s-th level is correlated with the plant's state."""
+    n, found = pool.x.shape[1] - pool.support.shape[1], False
+    for i in range(n):
+        found |= pool.U[h, i * (n + pool.hypotheses[h].count) + n + s] != 0
+    return found
+
+
+@compiled(POOL, Int, Int, inner=True)
 def deny(pool: Pool, h: int, s: int) -> None:
     """Condition a hypothesis on its s-th level being zero, which takes its jump out of the state."""
     n = pool.x.shape[1] - pool.support.shape[1]

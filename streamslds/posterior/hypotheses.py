@@ -192,12 +192,12 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
         needless = attack.born == status.now
         if (attack.since >= status.now and not needless) or (needless and s == parent.count - 1):
             continue
+        if needless and attack.kind == NOISE and plant.inputs[j].delay:
+            continue  # It has no level by which to take it out of the state.
         if not is_heard(plant, shared, j) or _plainly_goes_on(plant, pool, shared, h, s):
             continue
         child, source, doubt = place(pool, h, math.inf), h, _doubt(plant, pool, h, j)
-        if needless and plant.inputs[j].sensor < 0:
-            if attack.kind == NOISE and plant.inputs[j].delay:
-                continue  # It has no level by which to take it out of the state.
+        if needless and plant.inputs[j].sensor < 0 and filters.has_moved_state(pool, h, s):
             filters.branch(pool, child, h, j, attack.kind, plant.absorbed[j], 0.0, 0.0, 0.0, 0.0)
             filters.deny(pool, child, s)
             source = child
