@@ -11,14 +11,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg import eigh, solve_triangular
 
 from streamslds.identification.log import Log, Piece
 from streamslds.support.arrays import Array
 
-CHUNK = 4096
 DEPTHS = (1, 2, 3, 4, 6, 9, 13, 19, 28, 40)
 RIDGES = (1e-8, 1e-5, 1e-3, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
 # Twice the held-out log-likelihood that other channels must add: the best of many tries gains some by luck.
@@ -61,15 +59,24 @@ class Predictor:
 
 
 def gram(records: list[Array], pieces: list[Piece], lags: int) -> Array:
-    """Sum the outer products of the pieces' regressors, a chunk at a time."""
-    size = (lags + 1) * records[0].shape[1] + 1
-    total = np.zeros((size, size))
-    for record, start, stop in pieces:
-        for first in range(start, stop, CHUNK):
-            block = records[record][first - lags : min(first + CHUNK, stop)]
-            past = sliding_window_view(block, lags + 1, axis=0)[:, :, ::-1].transpose(0, 2, 1)
-            rows = np.column_stack([past.reshape(len(past), -1), np.ones(len(past))])
-            total += rows.T @ rows
+    """Sum the outer products of the pieces' regressors.
+
+    Only the products with the present row are summed. One lag later on both sides, the same rows meet but
+    for one at each end of a piece.
+    """
+    width = records[0].shape[1]
+    total, ends = np.zeros(((lags + 1) * width + 1,) * 2), np.zeros((2, len(pieces), lags * width))
+    for k, (record, start, stop) in enumerate(pieces):
+        shifted = [records[record][start - lag : stop - lag] for lag in range(lags + 1)]
+        total[:width, :-1] += np.hstack([shifted[0].T @ rows for rows in shifted])
+        ends[:, k] = [records[record][end - lags : end][::-1].ravel() for end in (start, stop)]
+        changes = np.cumsum((ends[0, k] - ends[1, k]).reshape(lags, width), axis=0)
+        total[-1] += np.append(shifted[0].sum(axis=0) + np.vstack([np.zeros(width), changes]), stop - start)
+    total[width:-1, :width], total[:, -1] = total[:width, width:-1].T, total[-1]
+    change = ends[0].T @ ends[0] - ends[1].T @ ends[1]
+    for at in range(0, lags * width, width):
+        later = total[at + width : at + 2 * width, width:-1]
+        later[...] = total[at : at + width, : lags * width] + change[at : at + width]
     return total
 
 
