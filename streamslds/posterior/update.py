@@ -201,8 +201,9 @@ def take(
     # The last leader has the first try at the sample, or a wild reading would favour the vaguest. So has the
     # end of an attack that an identified model was letting go.
     last, most = status.leader, status.families + MOST_MOVES
-    if 0 < plant.trust[0].resolved < pool.hypotheses[last].count:
-        most -= 3 * MOST_MOVES // 4  # No search can place so many, and each of their filters is slow.
+    if plant.trust[0].resolved:
+        # No search can place a crowd, least of all one that is already too large, and its filters are slow.
+        most -= MOST_MOVES // 4 * (3 if plant.trust[0].resolved < pool.hypotheses[last].count else 1)
     quiet = not pool.hypotheses[last].count
     holder = hypotheses.strongest(pool, 1) if quiet and plant.trust[0].identified else last
     if holder >= 0 and pool.hypotheses[holder].count:
