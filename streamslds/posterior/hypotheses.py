@@ -198,7 +198,8 @@ def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, read
             continue
         child, source, doubt = place(pool, h, math.inf), h, _doubt(plant, pool, h, j)
         # Where there may be crowds, this would be too slow, and the companion gives the state.
-        if needless and plant.inputs[j].sensor < 0 and not plant.trust[0].resolved and filters.has_moved_state(pool, h, s):
+        deniable = needless and plant.inputs[j].sensor < 0 and not plant.trust[0].resolved
+        if deniable and filters.has_moved_state(pool, h, s):
             filters.branch(pool, child, h, j, attack.kind, plant.absorbed[j], 0.0, 0.0, 0.0, 0.0)
             filters.deny(pool, child, s)
             source = child
