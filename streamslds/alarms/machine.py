@@ -21,7 +21,7 @@ from streamslds.kernel.sliding import Systems
 from streamslds.kernel.window import MAX_BYTES, System, Window
 from streamslds.model import Model
 from streamslds.posterior import filters, state
-from streamslds.posterior.plant import plant_of, system_of, usual_system
+from streamslds.posterior.plant import Plant, plant_of, system_of, usual_system
 from streamslds.posterior.prior import FROZEN, HOLD, NOISE, UNUSUAL
 from streamslds.posterior.threshold import threshold
 from streamslds.support.arrays import Array, root
@@ -53,14 +53,12 @@ class Machine:
         self.accepted_noise, self.score = np.zeros(m), self.shared.status["score"]
         systems, U, self.board["lost_after"] = _constants(model)
         self._use(systems)
-        if first:
+        if first:  # The mould has begun at 0.
             self.begin(first, model.x0, U)
 
     def begin(self, first: int, x: Array, U: Array) -> None:
         """Take N(x, UᵀU) as the state of the coming sample, which is the first and has this number."""
-        state.begin(self.plant, self.pool, self.shared, first, x, U)
-        slot = first % len(self.ring.x)
-        self.ring.x[slot], self.ring.U[slot, 0] = x, U
+        _begin(self.plant, self.pool, self.shared, self.ring, first, x, U)
 
     def set_rate(self, rate: float) -> None:
         """Set the false-alarm rate."""
@@ -112,8 +110,8 @@ class Machine:
     def accept(self, j: int) -> None:
         """Take the attack on input j as normal from the next sample on: its level, or else its noise.
 
-        A reading that has nothing to do with the plant has neither, and is only forgotten. But an operator
-        who accepts an alarm has said that this is the less likely.
+        A reading that has nothing to do with the plant has neither, and is only forgotten. But operators
+        seldom accept such a reading, so those shapes count for less here.
         """
         kinds = self.pool.attacks["kind"][:, j] * self.pool.hypotheses["live"]
         held, weights = np.flatnonzero(kinds), self.pool.hypotheses["weight"] - UNUSUAL * (kinds >= FROZEN)
@@ -213,14 +211,21 @@ class Machine:
             self._filter_again(self.oldest())
 
 
+def _begin(
+    plant: Plant, pool: state.Pool, shared: state.Shared, ring: sliding.Ring, first: int, x: Array, U: Array
+) -> None:
+    state.begin(plant, pool, shared, first, x, U)
+    slot = first % len(ring.x)
+    ring.x[slot], ring.U[slot, 0] = x, U
+
+
 @lru_cache(maxsize=64)
 def _mould(model: Model, lag: int) -> Mould:
     """Return what makes a new machine's pool, shared arrays, ring and panel, as they are at sample 0."""
     n, m, p, history = model.n, len(plant_of(model).inputs), model.p, max(lag, HISTORY)
     panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
     (pool, shared), ring, U = state.allocate(n, m, p), sliding.allocate(n, m, p, lag), _constants(model)[1]
-    state.begin(plant_of(model), pool, shared, 0, model.x0, U)
-    ring.x[0], ring.U[0, 0] = model.x0, U
+    _begin(plant_of(model), pool, shared, ring, 0, model.x0, U)
     return Mould(pool, shared, ring, panel)
 
 
