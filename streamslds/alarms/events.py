@@ -71,11 +71,11 @@ class Events:
                     machine.accept(model.m + j)
             else:
                 machine.panel.sensors["excused"][model.sensors.index(each)] = True
-        return tuple(map(self._clear, keys))
+        return tuple(replace(self._clear(key), reason="accepted") for key in keys)
 
     def clear_all(self) -> tuple[Event, ...]:
         """Return an event that clears each open alarm."""
-        return tuple(map(self._clear, list(self.open)))
+        return tuple(replace(self._clear(key), reason="reset") for key in list(self.open))
 
     def time_of(self, index: int) -> float | None:
         """Return a sample's time. Before those that are kept, it is counted back at their mean pace."""
@@ -119,6 +119,7 @@ class Events:
                 onset_time=onset_time,
                 size=size,
                 evidence=evidence,
+                model=self._model.fingerprint,
             )
 
     def _names(self, kind: Kind) -> tuple[str | None, ...]:
@@ -148,6 +149,7 @@ class Events:
             onset_time=self.time_of(onset),
             size=size,
             evidence=evidence,
+            model=self._model.fingerprint,
         )
         return self.open[key]
 

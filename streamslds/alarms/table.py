@@ -68,4 +68,6 @@ class MonitorTable:
             self.events,
             cleaned,
             evidence,
+            np.full(cleaned.shape, np.nan),
+            np.full(cleaned.shape, np.nan),
         )

@@ -30,17 +30,23 @@ class Event:
 
     Attributes:
         kind: "attack" on a named input; "unexplained", an abnormal residual that no input accounts
-            for; "silent" or "stuck", a sensor that sends nothing or repeats one value; "stale",
-            from the service alone, a whole feed that has stopped.
+            for; "silent" or "stuck", a sensor that sends nothing or repeats one value; "drift", a sensor
+            whose absorbed drift has outgrown what its log showed; "stale", from the service alone, a
+            whole feed that has stopped.
         state: "raised" or "cleared".
-        input: The attacked input, or the silent or stuck sensor. None if unexplained.
+        input: The attacked input, or the silent, stuck or drifting sensor. None if unexplained.
         index, time: The sample at which this happened.
         onset, onset_time: The sample at which the trouble is estimated to have begun.
-        size: The attack in the input's own units, or None for the other kinds.
+        size: The attack or the drift in the input's own units, or None for the other kinds.
         evidence: Its strength in standard deviations, or None for a silent or stuck sensor.
+        reason: Why the alarm was cleared. It is None if the trouble was seen to end, "unverifiable" if
+            nothing can confirm it any more, and "accepted" or "reset" if an operator did that.
+        channels: For an unexplained alarm, the channels that are furthest out, the furthest first.
+        incident: The id of the incident that the alarm belongs to.
+        model: The fingerprint of the model that judged it.
     """
 
-    kind: Literal["attack", "unexplained", "silent", "stuck", "stale"]
+    kind: Literal["attack", "unexplained", "silent", "stuck", "drift", "stale"]
     state: Literal["raised", "cleared"]
     input: str | None
     index: int
@@ -49,6 +55,10 @@ class Event:
     onset_time: float | None
     size: float | None
     evidence: float | None
+    reason: Literal["unverifiable", "accepted", "reset"] | None = None
+    channels: tuple[str, ...] = ()
+    incident: int | None = None
+    model: str | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -58,17 +68,21 @@ class MonitorStep(Step):
     `score` is the strongest evidence of any test, in standard deviations. `active` names the inputs
     in alarm, strongest first. `events` holds what this sample, and any gap before it, raised or cleared.
     `cleaned` is the readings with the attack taken out, and the model's value where one is missing.
+    `expected` is what the other channels say that each sensor should read, and `expected_std` is the
+    standard deviation of that.
     """
 
     score: float
     active: tuple[str, ...]
     events: tuple[Event, ...]
     cleaned: Array = field(default_factory=lambda: np.empty(0))
+    expected: Array = field(default_factory=lambda: np.empty(0))
+    expected_std: Array = field(default_factory=lambda: np.empty(0))
 
 
 def _unpickle_step(step: MonitorStep, values: list[Any]) -> None:
     """Pickles of the first release have no cleaned readings."""
-    for each, value in zip(fields(step), [*values, np.empty(0)], strict=False):
+    for each, value in zip(fields(step), [*values, np.empty(0), np.empty(0), np.empty(0)], strict=False):
         object.__setattr__(step, each.name, value)
 
 
@@ -85,6 +99,7 @@ class NewMonitorStep(MonitorStep):
         self.filtered, self.smoothed, self.skipped, self.score, self.active, self.events, self.cleaned = (
             values
         )
+        self.expected = self.expected_std = np.full(len(self.cleaned), np.nan)
         self.__class__ = MonitorStep
 
 
@@ -115,6 +130,8 @@ class MonitorBlock(Block):
     events: tuple[Event, ...]
     cleaned: Array
     evidence: Array
+    expected: Array
+    expected_std: Array
 
     def names(self, row: int, inputs: tuple[str, ...]) -> tuple[str, ...]:
         """Return those of the model's `inputs` in alarm at a row, strongest first, as a step's `active`."""
