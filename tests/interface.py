@@ -4,6 +4,7 @@ With a release installed, `python tests/interface.py > tests/fixtures/interface-
 """
 
 import ast
+import builtins
 import inspect
 import json
 from dataclasses import fields, is_dataclass
@@ -46,7 +47,7 @@ def describe(thing):
     names = attributes(thing)
     methods = [name for name in names if callable(getattr(thing, name, None))]
     return {
-        "bases": [base.__name__ for base in thing.__mro__[1:-1] if _is_public(base)],
+        "bases": [base.__name__ for base in thing.__mro__[1:-1] if is_promised_base(base.__name__)],
         "parameters": None if issubclass(thing, Exception) else parameters(thing),
         "unpacks": list(thing._fields) if issubclass(thing, tuple) else [],
         "attributes": names,
@@ -74,11 +75,10 @@ def command(name):
     return main.get_command(click.Context(main), name) if name else main
 
 
-def _is_public(kind):
-    package = kind.__module__.split(".")[0]
-    if package != "streamslds":
-        return package in ("builtins", "river")
-    return any(kind.__name__ in import_module(f"streamslds{name}").__all__ for name in ("", ".methods"))
+def is_promised_base(name):
+    """Tell whether a base class is one of Python's own, such as ValueError, or a public one of ours."""
+    public = [*import_module("streamslds").__all__, *import_module("streamslds.methods").__all__]
+    return name in public or hasattr(builtins, name)
 
 
 def _record():

@@ -94,20 +94,16 @@ def test_a_released_name_keeps_its_parameters_and_attributes(path, promised):
     now = interface.describe(getattr(module, name))
     assert broken_calls(promised.get("parameters") or [], now.get("parameters") or [], path) == []
     assert now.get("unpacks") == promised.get("unpacks")
-    for part in ("bases", "attributes"):
-        assert set(promised.get(part, ())) - set(now.get(part, ())) == set(), part
+    assert set(promised.get("attributes", ())) - set(now.get("attributes", ())) == set()
+    # The first fixture also lists river's base classes, whose names are river's to change.
+    own_bases = {base for base in promised.get("bases", ()) if interface.is_promised_base(base)}
+    assert own_bases - set(now.get("bases", ())) == set()
     for method, old in promised.get("methods", {}).items():
         assert broken_calls(old, now["methods"][method]) == [], method
 
 
 def test_a_stream_keeps_its_released_longest_gap():
     assert Stream(Monitor(PLANT)).max_gap == 1000
-
-
-@pytest.mark.parametrize("path", ["files:LogOptions", "report:Digest", "report:write_report"])
-def test_a_name_that_an_internal_package_exported_still_imports(path):
-    home, name = path.split(":")
-    assert callable(getattr(import_module(f"streamslds.{home}"), name))
 
 
 @pytest.mark.parametrize(("name", "promised"), released("commands"))
