@@ -54,12 +54,12 @@ class Events:
         raised = [self._raise(key, int(onset)) for key, onset in onsets.items() if key not in self.open]
         return (*cleared, *sorted(raised, key=lambda event: -(event.evidence or math.inf)))
 
-    def accept(self, name: str | None) -> tuple[Event, ...]:
-        """Accept the alarms of this name, or all, and return the events that clear them."""
+    def accept(self, name: str | None, only: str | None) -> tuple[Event, ...]:
+        """Accept the alarms of this name and of `only` this kind, or all. Return their clearing events."""
         machine, model = self._machine, self._model
         if name is not None and name not in model.inputs + model.sensors:
             raise unknown("input or sensor", name, list(dict.fromkeys(model.inputs + model.sensors)))
-        keys = [key for key in self.open if name in (None, key[1])]
+        keys = [key for key in self.open if name in (None, key[1]) and only in (None, key[0])]
         if name is not None and not keys:
             raise ValueError(f"{name!r} is not in alarm, so there is nothing to accept")
         for kind, each in keys:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from streamslds.alarms import version_1
 from streamslds.alarms.companion import Companion
 from streamslds.alarms.events import Events
+from streamslds.alarms.incidents import Numbering
 from streamslds.alarms.machine import Machine
 from streamslds.alarms.table import MonitorTable, columns_of
 from streamslds.alarms.watching import watch
@@ -78,6 +79,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         adapt: bool = True,
     ) -> None:
         self._active: tuple[str, ...]
+        self._incidents = Numbering()
         self._rate, self._prune, self._adapt = checked_rate(false_alarm_rate), bool(prune), bool(adapt)
         super().__init__(model, window, method)
         self._columns = columns_of(model.n, model.m, model.p)
@@ -116,7 +118,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     @property
     def alarms(self) -> tuple[Event, ...]:
         """The events that raised the alarms still open, of every kind, oldest first."""
-        return tuple(self._events.open.values())
+        return self._incidents.label_open(self._events.open.values())
 
     @property
     def drift(self) -> dict[str, float]:
@@ -129,13 +131,20 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         widened = (self._machine.shared.scales / self._machine.plant.scales).reshape(TESTS, -1).max(axis=0)
         return dict(zip(self.model.inputs, np.sqrt(widened).tolist(), strict=False))
 
-    def accept(self, name: str | None = None) -> tuple[Event, ...]:
+    @property
+    def unwatched(self) -> tuple[str, ...]:
+        """The silent or stuck sensors that were accepted. They are not watched until they read again."""
+        sensors = self._machine.panel.sensors
+        return tuple(self.model.sensors[i] for i in np.flatnonzero(sensors["status"] * sensors["excused"]))
+
+    def accept(self, name: str | None = None, *, kind: str | None = None) -> tuple[Event, ...]:
         """Take what is in alarm on this input or sensor as the new normal; with no `name`, every open alarm.
 
         A level becomes an offset, and added noise becomes part of the model's. A silent or stuck sensor
-        stays out of the estimates until it moves again. Return the events that clear the alarms.
+        stays out of the estimates until it moves again. With `kind`, only alarms of that kind are accepted.
+        Return the events that clear the alarms.
         """
-        events = self._events.accept(name)
+        events = self._incidents.label(self._events.accept(name, kind))
         self._active = self.active
         return events
 
@@ -144,7 +153,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
 
         Call `flush` first to lose nothing. Return the events that clear the open alarms.
         """
-        events = self._events.clear_all()
+        events = self._incidents.label(self._events.clear_all())
         self._start()
         return events
 
@@ -189,7 +198,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         if system is not None:
             self._machine.bring(system)
         if self._machine.run(*intake.one_row, self._time, out[None], system is not None) or self._follows:
-            events, self._active = self._events.news(), self.active
+            events, self._active = self._incidents.label(self._events.news()), self.active
             self._accompany(out)
         elif len(self._active) > 1:
             self._active = self.active
@@ -227,7 +236,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
                 count = self._watch_unlocked((*run.args, *part, False))
             done = done + count if count else stop
             if count or self._follows:
-                events += self._events.news()
+                events += self._incidents.label(self._events.news())
                 self._accompany(out[done - 1])
         if events or len(self._active) > 1:
             self._active = self.active
@@ -281,6 +290,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
 
     def _state(self) -> dict[str, Array]:
         state = super()._state() | self._machine.state() | {"events": self._events.state()}
+        state["incidents"] = self._incidents.state(self.alarms)
         return state | checkpoint.nest("companion", self._companion._state() if self._companion else {})
 
     def _restore(self, state: Mapping[str, Array], version: int) -> None:
@@ -298,4 +308,5 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
                     raise ValueError("its counts disagree")
         if self._index - self._delivered >= self._lag or self._delivered < self._machine.status["first"]:
             raise ValueError("its counts disagree")
+        self._incidents = Numbering.restored(state.get("incidents"), list(self._events.open.values()))
         self._active = self.active

@@ -1,33 +1,30 @@
 """The service's alarms and actions as lines for people."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from streamslds.estimators.describing import event_line
+from streamslds.alarms.wording import event_line
 from streamslds.support.text import format_time, printable
 
 if TYPE_CHECKING:
     from streamslds.service.wire import Message
 
-_REASONS = {
-    "accepted": "accepted as the new normal",
-    "reset": "the monitor started afresh; the trouble may go on",
-    "removed": "the stream was removed; the trouble may go on",
-    "upgrade": "the upgraded monitor does not have this alarm",
-}
 _DONE = {"acknowledge": "acknowledged", "shelve": "shelved", "unshelve": "unshelved", "accept": "accepted"}
 
 
 def alarm_line(alarm: "Message") -> str:
-    from streamslds.estimators.results import Event
+    """Describe a published alarm in one line, with its number and its stream."""
+    from streamslds.estimators.as_dict import event_from_dict
 
-    event = Event(**{field.name: alarm[field.name] for field in fields(Event)})
-    if stale := alarm["kind"] == "stale":  # its times are the service's clock
+    event = event_from_dict(alarm)
+    stale = event.kind == "stale"
+    if stale:
+        # Its times are the service's clock, whose fractions of a second say nothing.
         event = replace(event, time=round(alarm["time"]), onset_time=round(alarm["onset_time"]))
-    line = f"#{alarm['number']}  {alarm['stream']}  {event_line(event, utc=stale)}"
-    if reason := alarm.get("reason"):
-        line += f": {_REASONS.get(reason, reason)}"
-    return printable(line + "  [shelved]" * ("shelved_until" in alarm))
+    line = (
+        f"#{alarm['number']}  {alarm['stream']}  {event_line(event, unit=alarm.get('unit', ''), utc=stale)}"
+    )
+    return printable(f"{line}  [shelved]" if "shelved_until" in alarm else line)
 
 
 def action_line(action: "Message") -> str:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 from click.core import ParameterSource
 
+from streamslds.alarms.wording import event_subject
 from streamslds.cli.paths import check_outputs
 from streamslds.cli.terminal import note, print_table
-from streamslds.estimators.describing import event_subject
 from streamslds.formats.atomic import atomic_write
 from streamslds.support.text import printable
 

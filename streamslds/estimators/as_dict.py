@@ -1,6 +1,7 @@
 """Results as plain dictionaries, ready for JSON or msgpack."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -11,6 +12,11 @@ from streamslds.kernel.estimates import Estimate
 def event_as_dict(event: Event) -> dict[str, Any]:
     """Return the event's fields under their own names, so that `Event(**result)` restores it."""
     return {field.name: _plain(getattr(event, field.name)) for field in fields(event)}
+
+
+def event_from_dict(values: Mapping[str, Any]) -> Event:
+    """Undo `event_as_dict`. Other keys are ignored, and the newer fields may be absent."""
+    return Event(**{field.name: values[field.name] for field in fields(Event) if field.name in values})
 
 
 def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:

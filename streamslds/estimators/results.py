@@ -60,6 +60,10 @@ class Event:
     incident: int | None = None
     model: str | None = None
 
+    def __post_init__(self) -> None:
+        # JSON and msgpack give a list, and an event that is rebuilt from them must equal the original.
+        object.__setattr__(self, "channels", tuple(self.channels))
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class MonitorStep(Step):

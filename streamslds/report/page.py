@@ -7,7 +7,7 @@ from importlib.resources import files
 import numpy as np
 
 from streamslds import __version__
-from streamslds.estimators.describing import event_subject
+from streamslds.alarms.wording import event_subject
 from streamslds.formats.atomic import atomic_write
 from streamslds.report import charts
 from streamslds.report.charts import escape

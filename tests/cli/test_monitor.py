@@ -177,3 +177,19 @@ def test_no_prune_gives_the_methods_estimates(run, tank):
     block = Monitor(model, method="sbl", prune=False).update_block(readings, commands=commands)
     np.testing.assert_allclose(columns(rows_of("out.csv"), "u"), block.filtered.u, rtol=1e-9)
     assert block.filtered.u[:50].any()
+
+
+def test_incidents_are_printed_alone_and_first_in_the_summary(run, tank):
+    alarms = run("monitor", "tank.json", "feed.csv")
+    start, end = (record["index"] for record in alarms.records)
+    assert alarms.stderr.startswith(f"Incident 1  {start} s to {end} s  attack on level2; 1 alarm;")
+    assert alarms.stderr.endswith("1 incident in 300 samples, 1 alarm.\n")
+    incident = {"version": 1, "type": "incident", "id": 1, "start": start, "end": end, "suspects": ["level2"]}
+    assert run("monitor", "tank.json", "feed.csv", "--incidents", "--json").records == [incident]
+
+    unfinished = "\n".join(tank[3][:100]) + "\n"
+    assert run("monitor", "tank.json", "-", "--incidents", stdin=unfinished).records == [
+        incident | {"end": None}
+    ]
+    text = run("monitor", "tank.json", "-", "--incidents", "--text", stdin=unfinished).stdout
+    assert text.startswith("Incident 1  since 60 s, still open  attack on level2")
