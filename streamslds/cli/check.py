@@ -13,8 +13,10 @@ from streamslds.support.text import counted, listed
 
 if TYPE_CHECKING:
     from streamslds.alarms.visibility import Visibility
+    from streamslds.model import Model
 
 VERSION = 1
+_SIZES = ("spike", "quick_bias", "bias")
 
 
 @click.command(short_help="Say which attacks a model can see.")
@@ -39,19 +41,21 @@ def command(model_path: str, false_alarm_rate: float, no_adapt: bool, as_json: b
         inputs = analyse(model, false_alarm_rate, show, adapt=not no_adapt)
     window = good_window(inputs)
     if as_json:
-        rows = [
-            {key: None if value == math.inf else value for key, value in asdict(v).items()} for v in inputs
-        ]
+        rows = [_as_json(model, visibility) for visibility in inputs]
         summary = {"version": VERSION, "false_alarm_rate": false_alarm_rate, "window": window, "inputs": rows}
         click.echo(json.dumps(summary))
         return
 
     click.echo(f"{counted(model.n, 'state')}, {counted(model.p, 'sensor')}, {counted(model.m, 'input')}.\n")
-    print_table(
-        ["input", "spike", f"bias in {SOON}", f"bias in {HORIZON}", "ramp", ""],
-        [(v.name, *map(_size, (v.spike, v.quick_bias, v.bias, v.ramp)), _remarks(v)) for v in inputs],
-        numeric=[1, 2, 3, 4],
-    )
+    headings = ["input", "spike", f"bias in {SOON}", f"bias in {HORIZON}", "ramp", "unit", ""]
+    if not any(model.info(name).unit for name in model.inputs):
+        headings[-2] = ""
+    print_table(headings, [_row(model, visibility) for visibility in inputs], numeric=[1, 2, 3, 4])
+    if any(_out_of_range(model, visibility) for visibility in inputs):
+        click.echo(
+            "\n* More than the channel's whole range, or than the span of its log if no range was given.\n"
+            "  No attack within that range is sure to be seen in this way."
+        )
     click.echo(
         "\nThe smallest attacks, in each input's units, that raise an alarm at least nine times in ten\n"
         f"at a false-alarm rate of {false_alarm_rate:g}: a spike of one sample, a bias to be found within\n"
@@ -60,6 +64,36 @@ def command(model_path: str, false_alarm_rate: float, no_adapt: bool, as_json: b
         "plant cannot be seen.\n"
         f"\nA good window is {window}: longer ones add little to the estimate of a lone attack."
     )
+
+
+def _as_json(model: "Model", visibility: "Visibility") -> dict[str, object]:
+    sizes = {key: None if value == math.inf else value for key, value in asdict(visibility).items()}
+    return sizes | {
+        "unit": model.info(visibility.name).unit,
+        "out_of_range": _out_of_range(model, visibility),
+    }
+
+
+def _row(model: "Model", visibility: "Visibility") -> list[str]:
+    marked = _out_of_range(model, visibility)
+    sizes = ["*" * (name in marked) + _size(getattr(visibility, name)) for name in _SIZES]
+    unit = model.info(visibility.name).unit
+    return [visibility.name, *sizes, _size(visibility.ramp), unit, _remarks(visibility)]
+
+
+def _out_of_range(model: "Model", visibility: "Visibility") -> list[str]:
+    """Name the sizes that are more than the largest change that the channel could show."""
+    largest = _largest_change(model, visibility.name)
+    return [name for name in _SIZES if largest < getattr(visibility, name) < math.inf]
+
+
+def _largest_change(model: "Model", name: str) -> float:
+    info = model.info(name)
+    kind = model.kinds.get(name)
+    if kind and kind.angle:
+        return (kind.angle[1] - kind.angle[0]) / 2
+    low, high = info.range or info.seen or (-math.inf, math.inf)
+    return high - low
 
 
 def _size(value: float) -> str:

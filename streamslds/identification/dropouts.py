@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from streamslds.support.arrays import Array
-
-Mask = NDArray[np.bool_]
+from streamslds.support.arrays import Array, Mask
 
 # A jump is this many times the step that the sensor exceeds once in a hundred.
 JUMP = 2.0

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from streamslds.identification.calibrating import calibrate
+from streamslds.identification.channels_file import Channels, read_channels
+from streamslds.identification.excluding import time_ranges
 from streamslds.identification.gaps import filled
+from streamslds.identification.given import read_given
 from streamslds.identification.log import RUN_IN, Log, Piece, read_log, shortened
 from streamslds.identification.realisation import Realisation, System
 from streamslds.identification.regression import Regression, best_setting, gram
-from streamslds.model import ChannelKind, Model
+from streamslds.model import ChannelInfo, ChannelKind, Model
 from streamslds.support.arrays import Array, positive, whole
 
 MAX_ORDER = 500
@@ -57,6 +60,8 @@ def identify(
     feedthrough: bool = True,
     hold: bool = False,
     kinds: Mapping[str, ChannelKind] | None = None,
+    channels: Channels | None = None,
+    exclude: Iterable[Any] | None = None,
 ) -> Model:
     """Fit a stable state-space model to an attack-free log, ready for `Monitor`.
 
@@ -74,6 +79,10 @@ def identify(
         hold: The sensors are logged on change: a missing reading repeats the last one, also in the feed.
         kinds: The kind of some channels by name, in place of what the log suggests. Totalisers, angles, slow
             sensors and text states are otherwise recognised; `ChannelKind()` is a plain reading.
+        channels: What is known of some channels: the path of a channels file, or a mapping with its content,
+            such as `{"flow": {"unit": "m³/h", "range": [0, 50]}, "ambient": {"trusted": True}}`.
+        exclude: Ranges of time to leave out, each a pair or the text "START/END", with both ends included.
+            If the log has no time column, they are row numbers.
     """
     return fit(
         Y,
@@ -84,6 +93,8 @@ def identify(
         feedthrough=feedthrough,
         hold=hold,
         kinds=kinds,
+        channels=channels,
+        exclude=exclude,
     ).model
 
 
@@ -97,18 +108,29 @@ def fit(
     feedthrough: bool = True,
     hold: bool = False,
     kinds: Mapping[str, ChannelKind] | None = None,
+    channels: Channels | None = None,
+    exclude: Iterable[Any] | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Fit:
     """Do as `identify`, and report on each sensor.
 
     Args:
-        Y, sensors, commands, dt, order, feedthrough, hold, kinds: As for `identify`.
+        Y, sensors, commands, dt, order, feedthrough, hold, kinds, channels, exclude: As for `identify`.
         progress: Called with the share of the work done.
     """
     dt = None if dt is None else positive("dt", dt)
+    stated = read_channels(channels, kinds)
+    ranges = time_ranges(exclude)
+    log = read_log(read_given(Y, sensors, commands, dt, hold), stated, hold=hold, exclude=ranges)
+    return fit_log(log, order=order, feedthrough=feedthrough, progress=progress)
+
+
+def fit_log(
+    log: Log, *, order: int | None, feedthrough: bool, progress: Callable[[float], object] | None
+) -> Fit:
+    """Do as `fit`, for a log that is prepared."""
     order = None if order is None else whole("order", order, 1, MAX_ORDER)
     report = progress or (lambda share: None)
-    log = read_log(Y, sensors, commands, dt=dt, hold=hold, kinds=kinds)
     records = filled(log, feedthrough)
     report(0.2)
 
@@ -130,8 +152,18 @@ def fit(
     calibration = calibrate(log, _fold_models(log, systems, errors))
     model = final.system(order).model(log, _covariance(errors))
     model = model.replace(dt=log.dt, kinds=log.kinds, calibration=calibration)
+    model = _with_infos(model, log.infos)
     report(1.0)
     return Fit(model, _channels(log, errors), sum(len(record) for record in log.records))
+
+
+def _with_infos(model: Model, infos: Mapping[str, ChannelInfo]) -> Model:
+    """Return the model with what is known of its channels, and without attacks on those that are trusted."""
+    kept = [j for j, name in enumerate(model.inputs) if not infos[name].trusted]
+    if not kept:
+        raise ValueError("every channel is trusted, so the model would have nothing to watch")
+    inputs = [model.inputs[j] for j in kept]
+    return model.replace(B=model.B[:, kept], D=model.D[:, kept], inputs=inputs, channels=infos)
 
 
 def _errors(system: System, records: list[Array], pieces: list[Piece]) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamslds.estimators.clock import Clock, period
 from streamslds.estimators.schedule import MAX_GAP, schedule
@@ -18,13 +19,19 @@ LONG_GAP = 10
 
 
 class Given(NamedTuple):
-    """The records as tables of sensors and then commands, the `kinds` of their text, and their period."""
+    """The records as tables of sensors and then commands, the `kinds` of their text, and their period.
+
+    For each row of a table, `rows` has its number in the record as it was given, and `times` its time, if
+    the log has times. A row that fills a gap has the number and the time of the row before the gap.
+    """
 
     tables: list[Array]
     sensors: tuple[str, ...]
     commands: tuple[str, ...]
     kinds: dict[str, ChannelKind]
     dt: float | None
+    rows: list[NDArray[np.intp]]
+    times: list[Array] | None
 
 
 def read_given(Y: Any, sensors: Iterable[str] | None, commands: Any, dt: float | None, hold: bool) -> Given:
@@ -57,11 +64,13 @@ def read_given(Y: Any, sensors: Iterable[str] | None, commands: Any, dt: float |
             if len(array) and np.isnan(array).all():
                 raise ValueError(f"{title} has no value in a record")
         tables.append(np.column_stack(arrays))
+    rows = [np.arange(len(table)) for table in tables]
     if times is not None:
         dt = dt or period(max(times, key=len))
-        longest = MAX_GAP if hold else LONG_GAP + 1
-        tables = [_on_grid(*each, dt, longest) for each in zip(tables, times, strict=True)]
-    return Given(tables, sensor_names, command_names, kinds, dt)
+        for i, table in enumerate(tables):
+            tables[i], rows[i] = _on_grid(table, times[i], dt, MAX_GAP if hold else LONG_GAP + 1)
+            times[i] = times[i][rows[i]]
+    return Given(tables, sensor_names, command_names, kinds, dt, rows, times)
 
 
 def held(table: Array) -> Array:
@@ -103,14 +112,17 @@ def _take_times(records: list[Any]) -> list[Array] | None:
     return times if max(map(len, times)) > 1 and not np.isnan(np.concatenate(times)).any() else None
 
 
-def _on_grid(table: Array, times: Array, dt: float, longest: int) -> Array:
-    """Return the table with empty rows, at most `longest` together, where its times show a gap."""
+def _on_grid(table: Array, times: Array, dt: float, longest: int) -> tuple[Array, NDArray[np.intp]]:
+    """Return the table with empty rows, at most `longest` together, where its times show a gap.
+
+    Also return for each of its rows the last row of the old table up to there.
+    """
     if len(times) != len(table):
         raise ValueError("Y must map each name to a column, all of one length")
     rows = Clock(dt).take_many(times).clip(max=longest + 1).cumsum() - 1
     out = np.full((rows.max(initial=-1) + 1, table.shape[1]), np.nan)
     out[rows] = table
-    return out
+    return out, np.searchsorted(rows, np.arange(len(out)), side="right") - 1
 
 
 def _readings(records: list[Any], labels: list[str], sensors: Any) -> tuple[tuple[str, ...], list[list[Any]]]:

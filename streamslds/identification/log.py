@@ -1,15 +1,18 @@
 """The training log: checked, cut at its gaps, standardised and dealt into folds."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamslds.identification.given import LONG_GAP, read_given
+from streamslds.identification.channels_file import Stated
+from streamslds.identification.excluding import TimeRange, excluded_rows
+from streamslds.identification.given import LONG_GAP, Given
 from streamslds.identification.preparing import prepare
+from streamslds.model.info import NO_INFO, ChannelInfo, checked_infos
 from streamslds.model.kinds import ChannelKind, checked_kinds
 from streamslds.support.arrays import Array
 
@@ -44,6 +47,7 @@ class Log:
     commands: tuple[str, ...]
     dt: float | None
     kinds: dict[str, ChannelKind]
+    infos: dict[str, ChannelInfo]
     notes: list[str]
     center: Array
     scale: Array
@@ -68,21 +72,13 @@ def shortened(pieces: list[Piece], rows: int) -> list[Piece]:
     return kept
 
 
-def read_log(
-    Y: Any,
-    sensors: Iterable[str] | None,
-    commands: Any,
-    *,
-    dt: float | None = None,
-    hold: bool = False,
-    kinds: Mapping[str, ChannelKind] | None = None,
-) -> Log:
-    """Check what `identify` was given, and prepare it for the fit."""
-    given = read_given(Y, sensors, commands, dt, hold)
+def read_log(given: Given, stated: Stated, *, hold: bool = False, exclude: Sequence[TimeRange] = ()) -> Log:
+    """Prepare a log for the fit, with what the engineer has `stated` about its channels."""
     names, p = given.sensors + given.commands, len(given.sensors)
-    checked = checked_kinds(kinds, given.sensors, given.commands)
-    stated = given.kinds | {name: checked.get(name, ChannelKind()) for name in kinds or ()}
-    prepared = prepare(given, stated, hold)
+    infos = checked_infos(stated.infos, names)
+    checked = checked_kinds(stated.kinds, given.sensors, given.commands)
+    kinds = given.kinds | {name: checked.get(name, ChannelKind()) for name in stated.kinds}
+    prepared = prepare(given, kinds, hold, excluded_rows(given, exclude))
     records = [part for table in prepared.tables for part in _unbroken(table, p)]
 
     lengths = np.array([len(record) for record in records], dtype=int)
@@ -110,6 +106,7 @@ def read_log(
         commands=given.commands,
         dt=given.dt,
         kinds=prepared.kinds,
+        infos=_with_extremes(infos, names, whole),
         notes=prepared.notes,
         center=center,
         scale=scale,
@@ -125,6 +122,18 @@ def _unbroken(table: Array, p: int) -> list[Array]:
     rows = np.flatnonzero(~np.isnan(table[:, :p]).all(axis=1))
     runs = np.split(rows, np.flatnonzero(np.diff(rows) > LONG_GAP) + 1)
     return [table[run[0] : run[-1] + 1] for run in runs if len(run)]
+
+
+def _with_extremes(
+    infos: dict[str, ChannelInfo], names: Sequence[str], whole: Array
+) -> dict[str, ChannelInfo]:
+    """Return each channel's info, with the lowest and the highest value that it had."""
+    lows = np.nanmin(whole, axis=0).tolist()
+    highs = np.nanmax(whole, axis=0).tolist()
+    return {
+        name: replace(infos.get(name, NO_INFO), seen=(low, high) if low < high else None)
+        for name, low, high in zip(names, lows, highs, strict=True)
+    }
 
 
 def _scales(whole: Array) -> tuple[Array, Array, NDArray[np.bool_], Array]:

@@ -11,7 +11,7 @@ from streamslds.identification import recognising
 from streamslds.identification.dropouts import find_dropouts, is_wild
 from streamslds.identification.given import Given, held
 from streamslds.model.kinds import BAD, ChannelKind
-from streamslds.support.arrays import Array
+from streamslds.support.arrays import Array, Mask
 from streamslds.support.text import counted
 
 # An unwrapped angle may stray from its mean by this many standard deviations, or turns if that is more.
@@ -27,8 +27,10 @@ class Prepared(NamedTuple):
     notes: list[str]
 
 
-def prepare(given: Given, stated: Mapping[str, ChannelKind], hold: bool) -> Prepared:
-    """Blank the dropouts, find the kinds that are not `stated`, and apply them all."""
+def prepare(
+    given: Given, stated: Mapping[str, ChannelKind], hold: bool, excluded: Mask | None = None
+) -> Prepared:
+    """Blank the `excluded` rows and the dropouts, find the kinds that are not `stated`, and apply them."""
     p, whole = len(given.sensors), np.concatenate(given.tables)
     tables = np.split(whole, np.cumsum([len(table) for table in given.tables[:-1]], dtype=int))
     # Dropouts are judged by how long a value stood, so what is held is held first.
@@ -37,6 +39,8 @@ def prepare(given: Given, stated: Mapping[str, ChannelKind], hold: bool) -> Prep
         for j, name in enumerate(given.sensors):
             if hold or (name in stated and stated[name].on_change):
                 table[:, j] = _converted(table[:, j], ChannelKind(on_change=True), 0.0)
+    if excluded is not None:
+        whole[excluded, :p] = BAD
     angles = [
         stated[name].angle if name in stated else recognising.angle_range(whole[:, j])
         for j, name in enumerate(given.sensors)

@@ -11,14 +11,14 @@ from streamslds.model.continuous import Dynamics
 from streamslds.model.names import unknown
 
 FORMAT = "streamslds-model"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 256 * 2**20
 
 FIELDS = (
     *("dt", "states", "sensors", "inputs", "commands"),
     *("A", "B", "C", "D", "Q", "R", "S", "x0", "P0"),
     *("B_command", "D_command", "x_offset", "y_offset", "calibration"),
-    *("kinds", "continuous"),
+    *("kinds", "continuous", "channels"),
 )
 _REQUIRED = ("A", "C", "Q", "R")
 _SHORTHANDS = ("sensor_attacks", "actuator_attacks")
@@ -35,8 +35,8 @@ def plain(fields: dict[str, Any]) -> dict[str, Any]:
             values[name] = value.to_dict()
         elif isinstance(value, Dynamics):
             values[name] = {key: a.tolist() for key, a in value._asdict().items() if a.any()}
-        elif name == "kinds" and value:
-            values[name] = {channel: kind.to_dict() for channel, kind in value.items()}
+        elif name in ("kinds", "channels") and value:
+            values[name] = {channel: entry.to_dict() for channel, entry in value.items()}
         elif not isinstance(value, np.ndarray):
             if value:
                 values[name] = value
@@ -55,14 +55,22 @@ def plain(fields: dict[str, Any]) -> dict[str, Any]:
 def dumps(fields: dict[str, Any]) -> str:
     """Lay a model out in the lowest version that holds it, with a key or a matrix's row to a line."""
     lines, values = [], plain(fields)
-    newer = "kinds" in values or "continuous" in values or values.get("calibration", {}).get("version", 1) > 1
-    for name, value in ({"format": FORMAT, "version": VERSION if newer else 1} | values).items():
+    for name, value in ({"format": FORMAT, "version": _lowest_version(values)} | values).items():
         if isinstance(value, list) and isinstance(value[0], list):
             text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
         else:
             text = json.dumps(value, allow_nan=False)
         lines.append(f'  "{name}": {text}')
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _lowest_version(values: dict[str, Any]) -> int:
+    """Return the first version of the model file that could hold these values."""
+    calibration = values.get("calibration", {}).get("version", 1)
+    saturates = any(kind.keys() & {"floor", "ceiling"} for kind in values.get("kinds", {}).values())
+    if "channels" in values or saturates or calibration > 2:
+        return 3
+    return 2 if "kinds" in values or "continuous" in values or calibration > 1 else 1
 
 
 def read(path: str | os.PathLike[str]) -> bytes:

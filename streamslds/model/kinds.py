@@ -35,6 +35,7 @@ class ChannelKind:
         period: The samples from one reading of a slow sensor to the next.
         on_change: The sensor is reported only when it moves, so a missing reading repeats the last one.
         states: The number that each word stands for, such as {"OPEN": 1, "CLOSED": 0}, in any case.
+        floor, ceiling: The reading that the sensor gives for all values below, or above, its range.
     """
 
     totaliser: bool = False
@@ -43,17 +44,25 @@ class ChannelKind:
     period: int = 1
     on_change: bool = False
     states: Mapping[str, float] = field(default_factory=dict, hash=False)
+    floor: float | None = None
+    ceiling: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.totaliser, bool) or not isinstance(self.on_change, bool):
             raise ValueError("totaliser and on_change must be true or false")
         if not isinstance(self.states, Mapping) or not all(isinstance(word, str) for word in self.states):
             raise ValueError(f"states must map words to numbers, not be {reprlib.repr(self.states)}")
-        angle, unwrapped = _range("angle", self.angle), _range("unwrapped", self.unwrapped)
+        angle, unwrapped = checked_range("angle", self.angle), checked_range("unwrapped", self.unwrapped)
         if unwrapped and (not angle or unwrapped[1] - unwrapped[0] < angle[1] - angle[0]):
             raise ValueError("unwrapped needs an angle, and must be at least as wide")
         states = {word: float(shaped(f"state {word!r}", value, ())) for word, value in self.states.items()}
+        floor = None if self.floor is None else float(shaped("floor", self.floor, ()))
+        ceiling = None if self.ceiling is None else float(shaped("ceiling", self.ceiling, ()))
+        if floor is not None and ceiling is not None and floor >= ceiling:
+            raise ValueError(f"the floor, {floor:g}, must be below the ceiling, {ceiling:g}")
         vars(self).update(
+            floor=floor,
+            ceiling=ceiling,
             angle=angle,
             unwrapped=unwrapped,
             period=whole("period", self.period, 1, 10**9),
@@ -133,7 +142,8 @@ def _from_dict(values: Any) -> ChannelKind:
     return ChannelKind(**values)
 
 
-def _range(name: str, value: Any) -> tuple[float, float] | None:
+def checked_range(name: str, value: Any) -> tuple[float, float] | None:
+    """Return the two ends of a range, the lower first; or None for None."""
     if value is None:
         return None
     ends = numbers(name, value)

@@ -16,6 +16,7 @@ from streamslds.formats.atomic import atomic_write
 from streamslds.model import document
 from streamslds.model.calibration import Calibration
 from streamslds.model.continuous import Dynamics, sampled, system_fields
+from streamslds.model.info import NO_INFO, ChannelInfo, checked_infos
 from streamslds.model.kinds import ChannelKind, checked_kinds, usual_state
 from streamslds.model.names import channel_names, positions, unknown
 from streamslds.support.arrays import Array, covariance, numbers, positive, shaped
@@ -35,7 +36,8 @@ class Model:
     `identify` measured of the alarms on a real log; a model without one is taken as exact.
 
     `kinds` maps the name of each channel that is no plain reading, such as a totaliser or an angle, to
-    its `ChannelKind`. `continuous` is the plant before it was sampled; `from_continuous` sets it.
+    its `ChannelKind`. `channels` maps a channel's name to its `ChannelInfo`: its unit, range and so on.
+    `continuous` is the plant before it was sampled; `from_continuous` sets it.
 
     >>> Model(A=[[0.9]], C=[[1], [1]], Q=0.01, R=1, sensors=["a", "b"]).with_sensor_attacks().inputs
     ('a', 'b')
@@ -62,6 +64,7 @@ class Model:
     calibration: Calibration | None
     kinds: Mapping[str, ChannelKind]
     continuous: Dynamics | None
+    channels: Mapping[str, ChannelInfo]
 
     def __init__(
         self,
@@ -87,6 +90,7 @@ class Model:
         calibration: Calibration | None = None,
         kinds: Mapping[str, ChannelKind | Mapping[str, Any]] | None = None,
         continuous: Dynamics | Mapping[str, ArrayLike] | None = None,
+        channels: Mapping[str, ChannelInfo | Mapping[str, Any]] | None = None,
     ) -> None:
         n, p = _rows("A", A), _rows("C", C)
         m, c = _columns(B=B, D=D), _columns(B_command=B_command, D_command=D_command)
@@ -127,7 +131,11 @@ class Model:
         vars(self).update(
             kinds=MappingProxyType(checked_kinds(kinds, self.sensors, self.commands)),
             continuous=None if continuous is None else self._unsampled(continuous),
+            channels=MappingProxyType(checked_infos(channels, self.sensors + self.commands)),
         )
+        for name in self.inputs:
+            if self.info(name).trusted:
+                raise ValueError(f"{name!r} is trusted, so it cannot have an attack input")
 
     @property
     def n(self) -> int:
@@ -155,6 +163,26 @@ class Model:
         """For each sensor, the samples from one reading to the next: 1 unless it is a slow one."""
         return _frozen(np.array([self.kinds.get(name, ChannelKind()).period for name in self.sensors]))
 
+    @cached_property
+    def reading_limits(self) -> Array:
+        """For each sensor, the lowest and the highest reading that it can give; infinite if not known.
+
+        A reading that equals one of them says only that the true value is there or beyond. Totalisers and
+        angles have none.
+        """
+        limits = np.tile([-np.inf, np.inf], (self.p, 1))
+        for row, name in zip(limits, self.sensors, strict=True):
+            kind = self.kinds.get(name, ChannelKind())
+            if not (kind.totaliser or kind.angle):
+                row[:] = self.info(name).range or row
+                row[0] = row[0] if kind.floor is None else kind.floor
+                row[1] = row[1] if kind.ceiling is None else kind.ceiling
+        return _frozen(limits)
+
+    def info(self, name: str | None) -> ChannelInfo:
+        """Return what is known of a channel, or of the attack input of its name. It may be nothing."""
+        return self.channels.get(name or "", NO_INFO)
+
     def state_value(self, channel: str, word: str) -> float | None:
         """Return the number that a channel's text state, such as "OPEN", stands for; None if unknown.
 
@@ -173,8 +201,9 @@ class Model:
         moved = changes.keys() & {*Dynamics._fields, "S", "dt"}
         if not all(np.array_equal(changes[name], fields[name]) for name in moved):
             fields["continuous"] = None
-        if self.kinds and changes.keys() & {"sensors", "commands"}:
-            fields["kinds"] = self._renamed_kinds(changes)
+        if changes.keys() & {"sensors", "commands"}:
+            fields["kinds"] = self._renamed(self.kinds, changes)
+            fields["channels"] = self._renamed(self.channels, changes)
         for name in ("B", "D", "B_command", "D_command"):
             if not fields[name].size:
                 del fields[name]
@@ -184,15 +213,17 @@ class Model:
         return Model(**given | changes)
 
     def with_sensor_attacks(self, sensors: Iterable[str] | None = None) -> "Model":
-        """Add, for each sensor (all by default), an input of the same name that adds to its reading."""
+        """Add, for each sensor (by default all untrusted), an input of its name that adds to its reading."""
+        sensors = self._untrusted(self.sensors) if sensors is None else sensors
         at = positions("sensor", sensors, self.sensors)
         names = [self.sensors[i] for i in at]
         return self._with_inputs(names, lambda plant: np.zeros((self.n, len(at))), np.eye(self.p)[:, at])
 
     def with_actuator_attacks(self, commands: Iterable[str] | None = None) -> "Model":
-        """Add, for each command (all by default), an input of the same name that adds to what it does."""
+        """Add, for each command (by default all untrusted), an input of its name that adds to its effect."""
         if not self.commands:
             raise ValueError("the model has no commands to attack: give it B_command, or give B directly")
+        commands = self._untrusted(self.commands) if commands is None else commands
         at = positions("command", commands, self.commands)
         names = [self.commands[i] for i in at]
         return self._with_inputs(names, lambda plant: plant.B_command[:, at], self.D_command[:, at])
@@ -276,18 +307,21 @@ class Model:
             continuous=None if flow is None else flow._replace(B=np.hstack([flow.B, B(flow)])),
         )
 
-    def _renamed_kinds(self, changes: Mapping[str, Any]) -> dict[str, ChannelKind]:
-        """Return the kinds of the channels that stay: by name, or by position for a name that is new."""
-        kinds = {}
-        for group in ("sensors", "commands"):
+    def _renamed(self, entries: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the entries of the channels that stay: by name, or by position for a name that is new."""
+        kept = {}
+        for group in ("sensors", "commands") if entries else ():
             old = getattr(self, group)
             new = changes.get(group, old)
             new = new if isinstance(new, list | tuple | np.ndarray) else old
             for i, name in enumerate(new):
                 was = name if name in old or len(new) != len(old) else old[i]
-                if was in self.kinds:
-                    kinds[name] = self.kinds[was]
-        return kinds
+                if was in entries:
+                    kept[name] = entries[was]
+        return kept
+
+    def _untrusted(self, names: tuple[str, ...]) -> list[str]:
+        return [name for name in names if not self.info(name).trusted]
 
     def _unsampled(self, given: Any) -> Dynamics:
         """Check a continuous plant, and that this model is what sampling it gives."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 # Squares and products of numbers up to this size stay far inside float64.
 LARGEST = 1e100

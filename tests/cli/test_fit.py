@@ -65,3 +65,37 @@ def test_a_mistake_gets_one_line_and_changes_no_file(run, arguments, message):
     assert message in error
     assert error.count("\n") == 1
     assert [path.read_bytes() for path in Path().iterdir()] == [before]
+
+
+def test_the_channels_file_is_matched_to_the_columns_and_its_units_are_shown(run):
+    write("a.csv", NAMES, table(0))
+    Path("c.toml").write_text(
+        "[LEVEL1]\nunit = 'cm'\ndescription = 'Lower left'\n[level4]\nunit = 'cm'\n[pump1]\ntrusted = true"
+    )
+    options = ["--command", "pump1", "--ignore", "level4", "--channels", "c.toml"]
+    line = next(line for line in run("fit", "a.csv", *options).stdout.splitlines() if "level1" in line)
+    assert " cm " in line
+    assert "Lower left" in line
+    assert Model.load("plant.json").inputs == ("level1", "level2", "level3", "pump2")
+    Path("c.toml").write_text("[levl2]\nunit = 'cm'")
+    error = run("fit", "a.csv", *options, fails=True).stderr
+    assert "c.toml: the channel 'levl2' matches no column. Did you mean 'level2'?" in error
+
+
+def test_the_channels_file_may_say_what_words_mean(run):
+    modes = np.array(["HEAT", "IDLE", "COOL"])[np.arange(400) // 30 % 3]
+    lines = [f"{row[0]},{row[1]},{mode}" for row, mode in zip(table(0), modes, strict=True)]
+    Path("a.csv").write_text("\n".join(["a,b,mode", *lines]))
+    Path("c.toml").write_text("[mode]\nkind = {states = {HEAT = 1, IDLE = 0, COOL = -1}}")
+    run("fit", "a.csv", "--channels", "c.toml")
+    assert Model.load("plant.json").info("mode").seen == (-1, 1)
+
+
+def test_an_excluded_range_is_in_the_time_zone_of_the_log(run):
+    values = table(0)[:, :2]
+    minutes = np.datetime64("2024-07-01T00:00") + np.arange(400)
+    lines = [f"{minute},{a!r},{b!r}" for minute, (a, b) in zip(minutes, values.tolist(), strict=True)]
+    Path("a.csv").write_text("\n".join(["time,a,b", *lines]))
+    run("fit", "a.csv", "--timezone", "Europe/Berlin", "--exclude", "2024-07-01 02:00/2024-07-01 02:59")
+    values[120:180] = np.nan
+    np.testing.assert_allclose(Model.load("plant.json").R, identify(values).R, rtol=1e-8)

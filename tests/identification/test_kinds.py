@@ -8,12 +8,17 @@ from scipy.signal import lfilter
 
 from streamslds import Model, Monitor
 from streamslds.identification import fit, identify
+from streamslds.identification.channels_file import read_channels
 from streamslds.identification.given import read_given
 from streamslds.identification.log import read_log
 from streamslds.identification.preparing import prepare
 from streamslds.model import ChannelKind
 
 ROWS = 1500
+
+
+def log_of(Y, hold=False, kinds=None):
+    return read_log(read_given(Y, None, None, None, hold), read_channels(None, kinds), hold=hold)
 
 
 def wander(seed, pole=0.95, rows=ROWS):
@@ -130,8 +135,8 @@ def test_a_slow_sensor_gets_its_period_and_its_noise(period, seed):
 def test_an_on_change_log_is_noted_and_with_hold_is_the_full_log(digits):
     full = np.column_stack([wander(6, 0.99), wander(7)]).round(digits)
     sparse = np.where(np.diff(full, axis=0, prepend=np.nan) == 0, np.nan, full)
-    assert all("--hold" in note for note in read_log(sparse, None, None).notes)
-    log = read_log(sparse, None, None, hold=True)
+    assert all("--hold" in note for note in log_of(sparse).notes)
+    log = log_of(sparse, hold=True)
     assert_array_equal(log.records[0], full)
     assert log.kinds == dict.fromkeys(["y0", "y1"], ChannelKind(on_change=True))
 
@@ -154,20 +159,18 @@ def test_a_frame_with_times_and_text_states():
 
 
 def test_a_gap_in_the_time_column_is_a_gap_and_a_temperature_is_no_time():
-    log = read_log({"time": np.r_[:100, 103:200], "a": wander(9, rows=197)}, None, None)
+    log = log_of({"time": np.r_[:100, 103:200], "a": wander(9, rows=197)})
     assert (log.sensors, log.dt, np.flatnonzero(np.isnan(log.records[0])).tolist()) == (
         ("a",),
         1,
         [100, 101, 102],
     )
-    assert read_log({"t": wander(9), "a": wander(10)}, None, None).sensors == ("t", "a")
+    assert log_of({"t": wander(9), "a": wander(10)}).sensors == ("t", "a")
 
 
 def test_a_stated_kind_goes_before_the_logs():
     Y = {"total": (10 + wander(0)).cumsum(), "heading": 180 + 10 * wander(1)}
-    kinds = read_log(
-        Y, None, None, kinds={"total": ChannelKind(), "heading": ChannelKind(angle=(0, 360))}
-    ).kinds
+    kinds = log_of(Y, kinds={"total": ChannelKind(), "heading": ChannelKind(angle=(0, 360))}).kinds
     assert (kinds["total"], kinds["heading"].angle) == (ChannelKind(), (0, 360))
     with pytest.raises(ValueError, match="did you mean 'total'"):
         identify(Y, kinds={"totl": ChannelKind()})

@@ -1,4 +1,4 @@
-"""What version 2 of the model file adds, and the inputs that a model forgives.
+"""What versions 2 and 3 of the model file add, and the inputs that a model forgives.
 
 `python -m tests.model.test_kinds_and_time` writes the fixture of a new format version.
 """
@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamslds import Model
-from streamslds.model import ChannelKind, document
+from streamslds.model import ChannelInfo, ChannelKind, document
 from streamslds.model.kinds import state_values
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -30,6 +30,10 @@ KINDS = {
     "c0": ChannelKind(states={"OPEN": 1, "SHUT": 0}),
 }
 FULL = Model.from_continuous(**SPRING, kinds=KINDS).with_sensor_attacks().with_actuator_attacks()
+INFO = ChannelInfo(unit="m³/h", description="Outlet", range=(0, 50), priority="high", seen=(3, 47))
+DESCRIBED = Model(
+    **SPRING, kinds={"y0": ChannelKind(ceiling=47)}, channels={"y0": INFO, "y1": {"trusted": True}}
+).with_sensor_attacks()
 HEAD = {"format": "streamslds-model", "version": 2}
 
 
@@ -40,6 +44,13 @@ def test_the_stored_file_of_version_2():
     assert model.continuous.B.tolist() == [[0, 0, 0], [0, 0, 1]]
     assert_allclose(model.A, FULL.A, rtol=1e-12)
     assert pickle.loads(pickle.dumps(model)).to_json() == text
+
+
+def test_the_stored_file_of_version_3():
+    model = Model.load(FIXTURES / "model-v3.json")
+    assert (model.info("y0"), model.inputs) == (INFO, ("y0",))
+    assert model.reading_limits.tolist() == [[0, 47], [-np.inf, np.inf]]
+    assert model == DESCRIBED
 
 
 def test_version_1_keeps_its_fingerprint_and_is_written_where_it_suffices():
@@ -126,4 +137,4 @@ def test_what_rounding_cannot_explain_is_refused(Q):
 
 
 if __name__ == "__main__":
-    FULL.save(FIXTURES / f"model-v{document.VERSION}.json")
+    DESCRIBED.save(FIXTURES / f"model-v{document.VERSION}.json")

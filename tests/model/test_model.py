@@ -158,7 +158,7 @@ def test_a_handwritten_file(encoding, tmp_path):
         ("time,level\n0,1.5\n", "not a model file: a model is JSON"),
         ("[" * 100_000, "nested too deeply"),
         (json.dumps(BASE), "not a model file"),
-        (json.dumps(HEAD | BASE | {"version": 3}), "upgrade streamslds"),
+        (json.dumps(HEAD | BASE | {"version": 4}), "upgrade streamslds"),
         (json.dumps(HEAD | BASE | {"sensor": []}), "did you mean 'sensors'"),
         (json.dumps(HEAD | {"A": 1}), "lacks C, Q, R"),
         ('{"A": 1, "A": 2}', "'A' stands twice"),

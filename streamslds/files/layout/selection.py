@@ -119,7 +119,7 @@ class Selection:
             if not name:
                 if words != []:
                     self._note(f"left out column {number}, which has no name")
-            elif words and not (states and (k in asked or len(set(states.values())) > 1)):
+            elif words and k not in asked and not (states and len(set(states.values())) > 1):
                 keep = f"; --keep {quoted(name)} uses it" * bool(states or pair)
                 self._note(f"left out {quoted(name)}, which holds text such as {quoted(words[0])}{keep}")
             elif UNDECODED in name:
