@@ -31,7 +31,6 @@ USES = {
     "metrics": ["-c", "from streamslds.service.metrics import Metrics; Metrics('127.0.0.1:*', None).close()"],
     "mqtt": ["-c", SOURCE.format("mqtt")],
     "opcua": ["-c", SOURCE.format("opc.tcp")],
-    "parquet": ["-m", "streamslds", "fit", "log.parquet"],
     "river": ["-c", f"import runpy, streamslds.river; runpy.run_path({str(RIVER_EXAMPLE)!r})"],
     "sheets": ["-m", "streamslds", "fit", "log.xlsx"],
     "spark": ["-c", "from streamslds.spark import monitor_streams"],
@@ -40,14 +39,13 @@ LIVE = ["-m", "streamslds", "demo", "--live", "--web", "127.0.0.1:0"]
 
 
 class Environment:
-    """A new virtual environment, and a folder with two logs to work in."""
+    """A new virtual environment, and a folder with a workbook to work in."""
 
     def __init__(self, folder):
         self.folder, self.python = folder, folder / "venv/bin/python"
         self.variables = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
         subprocess.run([os.environ.get("PYTHON", sys.executable), "-m", "venv", folder / "venv"], check=True)
         log = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["level", "flow"])
-        log.to_parquet(folder / "log.parquet")
         log.to_excel(folder / "log.xlsx", index=False)
 
     def start(self, *command):

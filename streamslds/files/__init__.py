@@ -3,7 +3,7 @@
 A log passes through these in turn:
 
     source       bytes to lines: compression and encoding
-    tables/      lines to columns of text, for each format
+    tables/      lines to columns of text, for each format; Arrow splits delimited text
     layout/      what each column is for
     parsing      text to times and readings, as `cells/` reads them
     sorting      oldest first, and free of repeats

@@ -108,7 +108,7 @@ class Parser:
             problems: Problems = {}
             rows, places = self._rows(cells, problems)
             for line, problem in sorted(
-                [*cells.problems.items(), *((cells.lines[k], p) for k, p in problems.items())]
+                [*cells.problems.items(), *((int(cells.lines[k]), p) for k, p in problems.items())]
             ):
                 reject(line, problem)
             if self._table.live:
@@ -209,5 +209,4 @@ class Parser:
 
 
 def _lines(cells: Cells) -> NDArray[np.int64]:
-    lines = cells.lines
-    return np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines, np.int64)
+    return np.asarray(cells.lines, np.int64)

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import json
 import lzma
 import os
 import stat
@@ -19,21 +20,15 @@ MAX_LINE = 1_000_000
 MAX_EXPANSION = 200  # times its size that a compressed log may unpack to, once that is over `_ANY_EXPANSION`
 UNDECODED = "\ufffd"
 ENCODING_FIX = "Name the file's encoding, for example --encoding cp1252"
+TOO_LONG = f"the line is over the limit of {MAX_LINE:,} characters"
 
 Line = tuple[int, str]
 Problems = dict[int, str]  # what is wrong with some rows, by their line or their place
 
 _ANY_EXPANSION = 100_000_000
-_BATCH = 1 << 18  # bytes
+_BATCH = 1 << 20  # bytes
 # Joined files carry a byte-order mark, or DOS's end mark, at each seam.
-_PADDING = " \ufeff\x1a"
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+PADDING = " \ufeff\x1a"
 _NOT_TEXT = (
     (b"PK\x03\x04", "a workbook or a zip archive"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
@@ -52,13 +47,12 @@ class Batch(NamedTuple):
     size: int
     text: str
 
-    def lines(self) -> list[str]:
-        """Return the lines without their outer spaces."""
-        return [line.strip(_PADDING) if len(line) < MAX_LINE else line for line in self.text.split("\n")]
-
     def filled(self) -> Iterator[Line]:
-        """Yield the lines that are not blank."""
-        return (line for line in enumerate(self.lines(), self.first) if line[1].strip())
+        """Yield the lines that are not blank, without their outer spaces."""
+        for number, line in enumerate(self.text.split("\n"), self.first):
+            text = line.strip(PADDING) if len(line) < MAX_LINE else line
+            if text.strip():
+                yield number, text
 
 
 class Source:
@@ -73,7 +67,8 @@ class Source:
 
     def __init__(self, raw: Any, encoding: str | None) -> None:
         self.live = is_live(raw)
-        self._raw, self.size = raw, 0
+        self._raw = raw
+        self.size = 0
         if not self.live:
             self.size = raw.seek(0, os.SEEK_END)
             raw.seek(0)
@@ -107,7 +102,8 @@ class Source:
 
     def _pieces(self) -> Iterator[str]:
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self._encoding)("replace"), True)
-        read, total = self._data.read1 if self.live else self._data.read, 0
+        read = self._data.read1 if self.live else self._data.read
+        total = 0
         with self._undamaged():
             while data := read(_BATCH):
                 total += len(data)
@@ -138,7 +134,7 @@ def is_live(raw: Any) -> bool:
 def check_length(text: str) -> None:
     """Refuse a line that `Source` had to cut."""
     if len(text) >= MAX_LINE:
-        raise ValueError(f"the line is over the limit of {MAX_LINE:,} characters")
+        raise ValueError(TOO_LONG)
 
 
 def check_expansion(unpacked: int, packed: int) -> None:
@@ -150,17 +146,24 @@ def check_expansion(unpacked: int, packed: int) -> None:
 
 
 def _batches(pieces: Iterable[str]) -> Iterator[Batch]:
-    number, rest, cut = 1, "", False
+    """Regroup pieces of text into whole lines."""
+    number = 1
+    rest = ""  # the beginning of a line whose end has not come yet
+    skipping = False  # whether the remainder of a line that was too long is being dropped
     for piece in pieces:
-        if cut:
-            _, end, piece = piece.partition("\n")
-            cut = not end
-        text, end, rest = (rest + piece).rpartition("\n")
+        if skipping:
+            _, newline, piece = piece.partition("\n")
+            skipping = not newline
+        text, newline, rest = (rest + piece).rpartition("\n")
         if len(rest) >= MAX_LINE:
-            text, end, rest, cut = text + end + rest, "\n", "", True
-        if end:
-            yield (batch := Batch(number, text.count("\n") + 1, text))
-            number += batch.size
+            text += newline + rest
+            rest = ""
+            skipping = True
+        elif not newline:
+            continue
+        batch = Batch(number, text.count("\n") + 1, text)
+        yield batch
+        number += batch.size
     if rest:
         yield Batch(number, 1, rest)
 
@@ -189,22 +192,17 @@ def _unpacked(raw: Any, live: bool) -> tuple[Any, str | None]:
 
 
 def _encoding(start: bytes, given: str | None) -> str:
+    """Return the encoding of a file that begins with these bytes, and refuse one that is not text."""
     for mark, kind in _NOT_TEXT:
         if start.startswith(mark):
             raise ValueError(f"this is {kind}, not text. Export the log as CSV")
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if given is not None:
-        try:
-            "".encode(given)
-        except LookupError:
-            raise ValueError(f"--encoding {quoted(given)} is not a known text encoding") from None
-        return given
-    if 4 * start.count(0) <= len(start):
-        return "utf-8"
-    if 0 not in start[::2]:
-        return "utf-16-le"
-    if 0 not in start[1::2]:
-        return "utf-16-be"
-    raise ValueError("this is binary data, not text. Export the log as CSV")
+    # The standard library tells UTF-8, UTF-16 and UTF-32 apart, for any text and not only for JSON.
+    marked = json.detect_encoding(start)
+    encoding = (given or marked) if marked == "utf-8" else marked
+    try:
+        text = start.decode(encoding, "replace")
+    except LookupError:
+        raise ValueError(f"--encoding {quoted(encoding)} is not a known text encoding") from None
+    if 4 * text.count("\0") > len(text):
+        raise ValueError("this is binary data, not text. Export the log as CSV")
+    return encoding

@@ -1,4 +1,4 @@
-"""A log gives the same samples wherever its chunks end, and whether or not compiled code reads it."""
+"""A log gives the same samples wherever its chunks end, and numbers are read and written exactly."""
 
 import gzip
 import io
@@ -13,12 +13,9 @@ import pytest
 
 from streamslds.feed import Channels
 from streamslds.files import LogOptions
-from streamslds.files.cells.spans import Spans
 from streamslds.files.log import open_log
-from streamslds.files.output.estimates import compiled_lines, plain_lines
 from streamslds.files.rows import Rows
 from streamslds.files.source import is_live
-from streamslds.support.text import DATES
 
 
 @pytest.fixture
@@ -76,7 +73,7 @@ def test_a_compressed_log_may_not_unpack_without_end(read, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_compiled_code_reads_as_python_does(read, monkeypatch, seed):
+def test_an_untidy_log_reads_alike_in_one_chunk_and_in_many(read, monkeypatch, seed):
     chance = random.Random(seed)
     separator, mark = chance.choice([",.", ";,", "\t."])
     pattern = chance.choice(["%F %T", '"%FT%T.%fZ"', "%d.%m.%Y %T", "%m/%d/%Y %I:%M:%S %p"])
@@ -111,48 +108,21 @@ def test_compiled_code_reads_as_python_does(read, monkeypatch, seed):
 
     header = separator.join(["time", "a", "b"])
     text = "\n".join([header, *map(line, range(900))])
+    whole = read(text, skip_bad_rows=True)
     monkeypatch.setattr("streamslds.files.source._BATCH", 2000)
-    plain = read(text, skip_bad_rows=True)
-    monkeypatch.setattr("streamslds.files.tables.delimited._LONG", 0)
-    calls, numbers = [], Spans.numbers
-    monkeypatch.setattr(Spans, "numbers", lambda *arguments: calls.append(1) or numbers(*arguments))
-    fast = read(text, skip_bad_rows=True)
-    assert len(calls) > 10
-    assert (fast.lines, fast.times, fast.values, fast.notes) == (
-        plain.lines,
-        plain.times,
-        plain.values,
-        plain.notes,
-    )
+    chunked = read(text, skip_bad_rows=True)
+    assert len(whole.lines) > 400
+    assert (chunked.lines, chunked.times, chunked.values) == (whole.lines, whole.times, whole.values)
+    assert chunked.notes == whole.notes
 
 
-@pytest.mark.parametrize("utc", [False, True])
-def test_rows_are_written_as_python_writes_them(utc):
-    chance = np.random.default_rng(utc)
-    table = chance.normal(size=(20_000, 5)) * 10.0 ** chance.integers(-15, 15, (20_000, 5))
-    table[:, 0] = chance.integers(10 ** chance.integers(1, 15, 20_000))
-    table[::2, 1] = chance.uniform(*DATES, 10_000)
-    table[::3] = table[::3].round(2)
-    table[::7, 1] = table[::7, 1] // 86400 * 86400 - chance.choice([0, 3e-7, 1], len(table[::7]))
-    edges = [np.nan, -np.inf, -0.0, 1e-310, 1e300, 1e-120, 9.9999999999, 9999999999.5, 1234567890.5]
-    edges += [*10.0 ** np.arange(-30, 30), *np.nextafter(10.0 ** np.arange(-30, 30), 0)]
-    for column in (1, 2, 3):
-        table[200 * column : 200 * column + len(edges), column] = edges
-    parts = list(compiled_lines(table, ",1,水位,", utc))
-    assert "".join(parts).splitlines(True) == list(plain_lines(table, ",1,水位,", utc))
-    assert len(parts) < len(table) / 4
-
-
-@pytest.mark.parametrize("form", ["%r", "%.18e", "%.17g", "%.3E", "%.20f", "%.1f"])
-def test_numbers_are_read_as_python_reads_them(form):
+@pytest.mark.parametrize("form", ["%r", "%.18e", "%+.17g", "%.3E", "%.20f", "%.1f"])
+def test_numbers_are_read_as_python_reads_them(read, form):
     chance = np.random.default_rng(0)
     values = chance.normal(size=20_000) * 10.0 ** chance.integers(-6, 9, 20_000)
     cells = [form % x for x in [*values.tolist(), *(2.0**k for k in range(-9, 60))]]
     cells += ["9007199254740993", "4503599627370496.5", "0.99999999999999994", "1e22", "1e23", "0e999"]
-    found = Spans.columns("\n".join(cells), ",", len(cells), 1)[0].numbers(".")
-    sure = np.isfinite(found)
-    assert found[sure].tolist() == np.array([*map(float, cells)])[sure].tolist()
-    assert sure.mean() > 0.25 + 0.5 * (form != "%.20f")
+    assert read("\n".join(["a", *cells]), ["a"]).values == [[float(cell)] for cell in cells]
 
 
 def test_a_pipe_that_claims_to_seek_is_still_read_as_it_comes(monkeypatch):

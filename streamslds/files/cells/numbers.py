@@ -7,10 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamslds.feed.quality import is_status_word
-from streamslds.files.cells.spans import Spans
+from streamslds.files.cells.texts import Texts
 from streamslds.files.source import ENCODING_FIX, UNDECODED, Problems
 from streamslds.model.kinds import BAD, BAD_BITS, usual_state
 from streamslds.support.arrays import LARGEST, Array
@@ -54,19 +56,21 @@ class Numbers:
     """
 
     def __init__(self, mark: str | None, usual: str, missing: Iterable[str] = ()) -> None:
-        self.mark, self.usual = mark, usual
+        self.mark = mark
+        self.usual = usual
         self.missing = {_tidy(word) for word in missing}
         self.codes = [_value(word, ".") for word in self.missing if _SPELLINGS["."].fullmatch(word)]
 
     def learn(self, cells: Sequence[str]) -> None:
         """Settle the decimal mark if one of these cells shows it."""
-        if self.mark or (isinstance(cells, Spans) and not np.isinf(cells.numbers(None)).any()):
+        if self.mark:
             return
-        if re.search("[.,]", "".join(cells)):
-            for cell in cells:
-                if len(marks := _marks(_tidy(_split_unit(cell)[0]))) == 1:
-                    self.mark = marks[0]
-                    return
+        texts = Texts.of(cells)
+        for cell in texts.where(texts.matches("[.,]")):
+            marks = _marks(_tidy(_split_unit(cell)[0]))
+            if len(marks) == 1:
+                self.mark = marks[0]
+                return
 
     def is_gap(self, cell: str) -> bool:
         """Tell whether a cell stands for no reading."""
@@ -82,63 +86,67 @@ class Column:
     """
 
     def __init__(self, name: str, numbers: Numbers, state: Callable[[str], float | None] | None = None):
-        self.name, self._numbers, self._state = name, numbers, state
+        self.name = name
+        self._numbers = numbers
+        self._state = state
         self.unit: str | None = None
         self.statuses: Counter[str] = Counter()
 
     def read(self, cells: Sequence[str]) -> tuple[Array, Problems]:
         """Return the values, and what is wrong with the cells that give none, by their place."""
-        self._numbers.learn(cells)
-        if not (isinstance(cells, Spans) and self.unit == "" and not self._numbers.codes):
-            return self._read(list(cells))
-        values = cells.numbers(self._numbers.mark)
-        if not (odd := np.flatnonzero(np.isinf(values)).tolist()):
-            return values, {}
-        values[odd], problems = self._read([cells[k] for k in odd])
-        return values, {odd[k]: problem for k, problem in problems.items()}
-
-    def _read(self, cells: list[str]) -> tuple[Array, Problems]:
+        texts = Texts.of(cells)
+        self._numbers.learn(texts)
+        values = self._convert(texts.stripped())
         problems: Problems = {}
-        values = self._plain(cells)
-        known: dict[str, float] = {}
-        for k in np.flatnonzero(~(np.abs(values) <= LARGEST)).tolist():
-            if not (cell := cells[k]):
-                continue
-            try:
-                values[k] = known[cell] if cell in known else known.setdefault(cell, self._careful(cell))
-            except ValueError as error:
-                problems[k] = f"{quoted(cell.strip())} in column {quoted(self.name)} {error}"
-        for k in np.flatnonzero(is_bad(values)).tolist() if known else ():
-            if (word := cells[k].strip()) in self.statuses or len(self.statuses) < _COUNTED_WORDS:
-                self.statuses[word] += 1
+        unread = ~(np.abs(values) <= LARGEST)
+        if unread.any():
+            places = np.flatnonzero(unread)
+            values[places], wrong = self._interpret_all(texts.where(unread))
+            problems = {int(places[k]): problem for k, problem in wrong.items()}
         if self._numbers.codes:
             values[np.isin(values, self._numbers.codes)] = BAD
         return values, problems
 
-    def _plain(self, cells: Sequence[str]) -> Array:
-        """Read the bare numbers quickly, and leave NaN for the rest."""
-        text, mark = "\0".join(cells), self._numbers.mark
+    def _convert(self, texts: Texts) -> Array:
+        """Have Arrow convert the cells that are plain numbers in this column's unit. The rest give NaN."""
+        mark = self._numbers.mark
+        digits = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)" if mark else r"\d+"
+        unit = rf" ?\Q{self.unit}\E" if self.unit else ""
+        is_plain = texts.matches(rf"^[-+]?{digits}(?:[eE][-+]?\d+)?{unit}$")
+        numbers = texts.where(is_plain).array
         if self.unit:
-            text, found = re.subn(rf"(?<=\d) ?{re.escape(self.unit)}(?=\0|$)", "", text)
-            if found < len(cells) - cells.count(""):
-                return np.full(len(cells), math.nan)
-        doubtful = re.compile(f"[_{_OTHER[mark] if mark else '.,'}]")
-        plain = text.replace(",", ".").split("\0") if self.unit or mark == "," else cells
-        if len(plain) != len(cells):
-            return np.full(len(cells), math.nan)
-        if any(sign in text for sign in doubtful.pattern[1:-1]):
-            plain = ["" if doubtful.search(old) else new for old, new in zip(cells, plain, strict=True)]
-        try:
-            values = np.fromiter(map(float, plain), float, len(plain))
-        except ValueError:
-            values = np.fromiter(map(_float_or_nan, plain), float, len(plain))
-        if self.unit is None and (bare := np.flatnonzero(np.abs(values) > 0)).size:
-            if any(_split_unit(cell)[1] for cell in cells[: bare[0]]):
-                return np.full(len(cells), math.nan)
+            numbers = pc.utf8_rtrim(pc.utf8_slice_codeunits(numbers, 0, -len(self.unit)), " ")
+        if mark == ",":
+            numbers = pc.replace_substring(numbers, ",", ".")
+        values = np.full(len(texts), math.nan)
+        values[is_plain] = numbers.cast(pa.float64()).to_numpy()
+        if self.unit is None and (nonzero := np.flatnonzero(np.abs(values) > 0)).size:
+            # The first reading other than zero settles the unit. If it has one, these numbers lack it.
+            if any(map(is_quantity, texts[: nonzero[0]])):
+                return np.full(len(texts), math.nan)
             self.unit = ""
         return values
 
-    def _careful(self, cell: str) -> float:
+    def _interpret_all(self, texts: Texts) -> tuple[Array, Problems]:
+        """Read the cells that are not plain numbers, each different one once."""
+        cells, positions = texts.distinct()
+        values = np.full(len(cells), math.nan)
+        problems: Problems = {}
+        for k, cell in enumerate(cells):
+            try:
+                values[k] = self._interpret(cell) if cell else math.nan
+            except ValueError as error:
+                problems[k] = f"{quoted(cell.strip())} in column {quoted(self.name)} {error}"
+        counts = np.bincount(positions)
+        for k in np.flatnonzero(is_bad(values)).tolist():
+            word = cells[k].strip()
+            if word in self.statuses or len(self.statuses) < _COUNTED_WORDS:
+                self.statuses[word] += int(counts[k])
+        wrong = np.flatnonzero(np.isin(positions, list(problems))).tolist()
+        return values[positions], {place: problems[positions[place]] for place in wrong}
+
+    def _interpret(self, cell: str) -> float:
+        """Read a state, a word for no reading, or a number with thousands marks or a unit."""
         text = _tidy(cell)
         if self._state and text and (value := self._state(cell)) is not None:
             return value
@@ -162,7 +170,8 @@ class Column:
         return value
 
     def _number(self, text: str, cell: str) -> float:
-        marks, mark = _marks(text), self._numbers.mark or self._numbers.usual
+        marks = _marks(text)
+        mark = self._numbers.mark or self._numbers.usual
         if self._numbers.mark is None and len(marks) == 2 and _OTHER[mark] in text:
             raise ValueError(
                 "may have a decimal or a thousands mark. Pass --decimal point or --decimal comma"
@@ -213,13 +222,6 @@ def _split_unit(cell: str) -> tuple[str, str]:
     if match and (match[2] or _CLOSE_UNIT.fullmatch(match[3])) and _marks(_tidy(match[1])):
         return match[1], match[3]
     return cell, ""
-
-
-def _float_or_nan(cell: str) -> float:
-    try:
-        return float(cell) if cell else math.nan
-    except ValueError:
-        return math.nan
 
 
 def _tidy(cell: str) -> str:

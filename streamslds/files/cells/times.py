@@ -1,15 +1,14 @@
 """A log's time column as seconds."""
 
 import math
-import operator
-import re
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from functools import lru_cache
-from itertools import islice, repeat
+from datetime import UTC, datetime
+from itertools import islice
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamslds.feed.stamps import epoch_scale
 from streamslds.files.cells.dates import (
@@ -21,20 +20,21 @@ from streamslds.files.cells.dates import (
     spell_out,
 )
 from streamslds.files.cells.numbers import Column, Numbers, is_number, is_quantity
-from streamslds.files.cells.spans import Spans
+from streamslds.files.cells.texts import Texts
 from streamslds.files.cells.zones import HOUR, LocalTimes
 from streamslds.files.options import DATE_ORDERS, LogOptions
 from streamslds.files.source import Problems
 from streamslds.support.arrays import Array
-from streamslds.support.text import EPOCH, quoted
+from streamslds.support.text import quoted
 from streamslds.support.time_names import TIME_UNITS, time_unit, words
 
 DAY = 86400.0
 SERIAL_1970 = 25569  # the spreadsheet's number for 1 January 1970
 _SERIALS = (32874, 54789)  # 1990 to 2050
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
-_IN_THE_HOUR = re.compile(
-    r"([^:]{6,30}[ Tt_]\d\d?):([0-5]\d):([0-5]\d(?:\.\d{1,6})?)((?: ?[A-Za-z+-].*)?)", re.ASCII
+# A date up to its hour, its minutes and seconds, and what follows them, such as PM or a zone.
+_WITHIN_HOUR = (
+    r"^(?P<hour>[^:]{6,30}[ Tt_]\d\d?):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)"
+    r"(?P<rest>(?: ?[A-Za-z+-].*)?)$"
 )
 
 
@@ -65,7 +65,6 @@ class Times:
         self.step, self.zoned = 0.0, False
         self._column = Column(name, Numbers(numbers.mark, numbers.usual))
         self._scale, self._offset, self._cycle = 1.0, 0.0, DAY
-        self._hour = lru_cache(maxsize=64)(self._date)
         self._read = self._dates
         unit = options.time_unit or time_unit(name)
         for text in self._first:
@@ -184,7 +183,7 @@ class Times:
         return (clock.elapsed - clock.zone.utcoffset(None) if clock.zone else clock.elapsed).total_seconds()
 
     def _dates(self, texts: Sequence[str], problems: Problems) -> tuple[Array, np.ndarray]:
-        times, zoned = self._alike(texts) or self._iso(texts) or self._any_dates(texts)
+        times, zoned = self._read_dates(Texts.of(texts).stripped())
         seen = ~np.isnan(times)
         if self._gives_zone is None and seen.any():
             self._gives_zone = bool(zoned[seen.argmax()])
@@ -196,43 +195,19 @@ class Times:
             times[k] = math.nan
         return times, ~zoned
 
-    def _alike(self, texts: Sequence[str]) -> tuple[Array, np.ndarray] | None:
-        """Read each hour of a long log once, and leave the minutes and seconds to compiled code."""
-        if self._pattern or not isinstance(texts, Spans) or (found := texts.minutes()) is None:
-            return None
-        micros, starts = found
-        if len(starts) > len(texts) / 10:
-            return None
-        matches = [match for k in starts.tolist() if (match := _IN_THE_HOUR.fullmatch(texts[k]))]
-        if len(matches) < len(starts):
-            return None
-        hours, zoned = zip(*(self._hour(f"{match[1]}:00:00{match[4]}") for match in matches), strict=True)
-        counts = np.diff(starts, append=len(texts))
-        seconds, micros = np.divmod(micros, 10**6)
-        return np.repeat(hours, counts) + seconds + micros / 1e6, np.repeat(zoned, counts)
+    def _read_dates(self, texts: Texts) -> tuple[Array, np.ndarray]:
+        """Return the seconds of dates, and which give their zone.
 
-    def _iso(self, texts: Sequence[str]) -> tuple[Array, np.ndarray] | None:
-        """The usual case, ten times as fast."""
-        if texts and not self._pattern and _ISO.match(texts[0]):
-            with suppress(ValueError, TypeError):
-                moments = list(map(datetime.fromisoformat, texts))
-                zoned = moments[0].tzinfo is not None
-                spans = map(operator.sub, moments, repeat(EPOCH.replace(tzinfo=UTC if zoned else None)))
-                times = np.fromiter(map(timedelta.total_seconds, spans), float, len(texts))
-                return times, np.full(len(texts), zoned)
-        return None
-
-    def _any_dates(self, texts: Sequence[str]) -> tuple[Array, np.ndarray]:
-        """Read each date and hour once, and add the minutes and seconds to it."""
-        found = []
-        for text in map(str.strip, texts):
-            if not self._pattern and (match := _IN_THE_HOUR.fullmatch(text)):
-                hour, zoned = self._hour(f"{match[1]}:00:00{match[4]}")
-                found.append((hour + 60 * int(match[2]) + float(match[3]), zoned))
-            else:
-                found.append(self._date(text))
-        table = np.array(found, float).reshape(-1, 2)
-        return table[:, 0].copy(), table[:, 1] > 0
+        Rows of one hour differ only in their minutes and seconds, so the rest is parsed once for them all.
+        """
+        past_hour = np.zeros(len(texts))
+        if not self._pattern:
+            texts, past_hour = _split_at_hour(texts)
+        hours, positions = texts.distinct()
+        dates = [self._date(hour) for hour in hours]
+        seconds = np.array([seconds for seconds, _ in dates], float)
+        zoned = np.array([zoned for _, zoned in dates], bool)
+        return seconds[positions] + past_hour, zoned[positions]
 
     def _date(self, text: str) -> tuple[float, bool]:
         """Return a date's seconds, or NaN, and whether it gives its zone."""
@@ -245,6 +220,15 @@ class Times:
                 return math.nan, False
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), moment.tzinfo is not None
         return math.nan, False
+
+
+def _split_at_hour(dates: Texts) -> tuple[Texts, Array]:
+    """Return dates at their full hour, and the seconds past it. A date in any other form stays whole."""
+    parts = pc.extract_regex(dates.array, _WITHIN_HOUR)
+    hour, minutes, seconds, rest = parts.flatten()
+    full_hours = pc.coalesce(pc.binary_join_element_wise(hour, rest, ":00:00"), dates.array)
+    past_hour = pc.add(pc.multiply(minutes.cast(pa.float64()), 60), seconds.cast(pa.float64()))
+    return Texts(full_hours), past_hour.fill_null(0).to_numpy().round(6)
 
 
 def _are_minutes(texts: Iterable[str]) -> bool:

@@ -1,80 +1,114 @@
-"""The estimates file: CSV with a header and one row a sample."""
+"""The estimates file: CSV with a header and one row a sample, written by Arrow."""
 
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TextIO
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from streamslds.files.output.replay import Verdicts
+from streamslds.files.output.replay import Standing, Verdicts
 from streamslds.model import Model
 from streamslds.support.arrays import Array
-from streamslds.support.text import DATES, format_time, is_date, printable
+from streamslds.support.text import DATES, printable
 
-_DIGITS = (15, 15, 6, 10)  # of the index, the time, the score, and all the rest
-_MANY = 50_000  # numbers, below which compiling is not worth waiting for
-_PART = 30_000  # numbers whose text stays in the processor's cache
+# Significant digits
+_TIME_DIGITS = 15
+_SCORE_DIGITS = 6
+_ESTIMATE_DIGITS = 10
 
 
 class EstimatesWriter:
     """Writes verdicts as rows. docs/command-line.md describes the columns."""
 
     def __init__(self, file: TextIO, model: Model) -> None:
-        self._file, self._written = file, 0
-        groups = {"y": model.sensors, "u": model.inputs, "u_std": model.inputs}
-        groups |= {"x": model.states, "x_std": model.states, "probability": model.inputs}
+        self._file = file
+        groups = {
+            "y": model.sensors,
+            "u": model.inputs,
+            "u_std": model.inputs,
+            "x": model.states,
+            "x_std": model.states,
+            "probability": model.inputs,
+        }
         # The prefix also keeps a name such as "=A1" from being a formula.
         named = [f"{prefix}:{name}" for prefix, names in groups.items() for name in names]
-        header = ["index", "time", "score", "alarm", "active", "faults", *named]
-        file.write(",".join(_text([name]) for name in header) + "\n")
+        self._names = ["index", "time", "score", "alarm", "active", "faults", *map(printable, named)]
+        self._write_csv(pa.table([[name] for name in self._names], self._names))
 
     def write(self, verdicts: Verdicts, *, utc: bool) -> None:
         """Add a row for each verdict. `utc` marks dates with a Z."""
-        e = verdicts.estimates
-        columns = [e.index, e.time, verdicts.score, verdicts.cleaned, e.u, e.u_std, e.x, e.x_std]
-        table = np.column_stack([*columns, verdicts.probability])
-        self._written += table.size
-        lines = compiled_lines if self._written >= _MANY else plain_lines
-        for start, stop, standing in verdicts.stretches():
-            faults = [f"{event.kind}:{event.input}" for event in standing.troubles if event.input is not None]
-            alarm = bool(standing.active) or len(faults) < len(standing.troubles)
-            words = f",{alarm:d},{_text(standing.active)},{_text(faults)}"
-            self._file.writelines(lines(table[start:stop], words, utc))
+        estimates = verdicts.estimates
+        stretches = list(verdicts.stretches())
+        standings = [standing for _, _, standing in stretches]
+        stretch_of_row = np.repeat(np.arange(len(stretches)), [stop - start for start, stop, _ in stretches])
+        alarm_columns = [
+            pa.array([int(_is_in_alarm(standing)) for standing in standings]),
+            pa.array([_cell(standing.active) for standing in standings], pa.string()),
+            pa.array([_cell(_faults(standing)) for standing in standings], pa.string()),
+        ]
+        groups = [verdicts.cleaned, estimates.u, estimates.u_std, estimates.x, estimates.x_std]
+        numbers = _rounded(
+            np.vstack([group.T for group in (*groups, verdicts.probability)]), _ESTIMATE_DIGITS
+        )
+        columns = [
+            estimates.index,
+            _times(estimates.time, utc),
+            _rounded(verdicts.score, _SCORE_DIGITS),
+            *(column.take(stretch_of_row) for column in alarm_columns),
+            *numbers,
+        ]
+        self._write_csv(pa.table(columns, self._names))
+
+    def _write_csv(self, table: pa.Table) -> None:
+        # Arrow quotes either all text or none. It refuses to leave out quotes that some cell needs.
+        texts = [column for column in table.columns if column.type == pa.string()]
+        needs_quotes = any(pc.any(pc.match_substring_regex(column, '[,;"]')).as_py() for column in texts)
+        options = pyarrow.csv.WriteOptions(
+            include_header=False, quoting_style="needed" if needs_quotes else "none"
+        )
+        buffer = pa.BufferOutputStream()
+        pyarrow.csv.write_csv(table, buffer, options)
+        self._file.write(str(buffer.getvalue(), "utf-8"))
         self._file.flush()
 
 
-def plain_lines(table: Array, words: str, utc: bool) -> Iterator[str]:
-    """Yield the text of rows that begin with the index, the time and the score, which `words` follow."""
-    form = f",%.{_DIGITS[3]}g" * (table.shape[1] - 3)
-    for index, time, score, *rest in (table + 0.0).tolist():
-        yield f"{index:.0f},{_time(time, utc)},{score:.{_DIGITS[2]}g}{words}{form % tuple(rest)}\n"
+def _is_in_alarm(standing: Standing) -> bool:
+    """Tell whether an attack or an unexplained residual is in alarm."""
+    return bool(standing.active) or any(event.input is None for event in standing.troubles)
 
 
-def compiled_lines(table: Array, words: str, utc: bool) -> Iterator[str]:
-    """Do the same many times as fast. Python still writes the rare row whose rounding is in doubt."""
-    from streamslds.files.output.digits import POWERS, WIDEST, write_rows
-
-    width, codes = table.shape[1], np.frombuffer(bytearray(words.encode()), np.uint8)
-    counts, size = np.array([*_DIGITS, *_DIGITS[-1:] * width]), _PART // width + 1
-    text = np.empty(min(size, len(table)) * (width * WIDEST + len(codes)), np.uint8)
-    dated, row = (DATES[0] <= table[:, 1]) & (table[:, 1] < DATES[1]), 0
-    while row < len(table):
-        part = np.ascontiguousarray(table[row : row + size])
-        done, length = write_rows(part, part.view(np.int64), counts, dated[row:], utc, codes, POWERS, text)
-        yield str(text.data[:length], "utf-8")
-        yield from plain_lines(part[done : done + 1], words, utc)
-        row += min(done + 1, len(part))
+def _faults(standing: Standing) -> list[str]:
+    return [f"{event.kind}:{event.input}" for event in standing.troubles if event.input is not None]
 
 
-def _time(seconds: float, utc: bool) -> str:
-    if math.isnan(seconds):
-        return ""
-    return format_time(seconds, utc=utc) if is_date(seconds) else f"{seconds:.{_DIGITS[1]}g}"
+def _rounded(values: Array, digits: int) -> Array:
+    """Round to so many significant digits. Arrow then writes the shortest text that gives each number."""
+    with np.errstate(all="ignore"):
+        decimals = digits - 1 - np.floor(np.log10(np.abs(values)))
+        scale = 10.0 ** np.abs(decimals)
+        rounded = np.where(decimals >= 0, np.rint(values * scale) / scale, np.rint(values / scale) * scale)
+    return np.where(np.isfinite(rounded), rounded, values) + 0.0  # adding zero turns -0 into 0
 
 
-def _text(names: Iterable[str]) -> str:
-    """Join names into one cell, which a spreadsheet will not take for a formula."""
+def _times(seconds: Array, utc: bool) -> pa.Array:
+    """Return times as dates, to the microsecond, or else as seconds. An unknown time is left empty."""
+    plain = pa.array(_rounded(seconds, _TIME_DIGITS), mask=np.isnan(seconds))
+    is_date = (DATES[0] <= seconds) & (seconds < DATES[1])
+    if not is_date.any():
+        return plain
+    whole, fraction = np.divmod(np.where(is_date, seconds, 0.0), 1.0)
+    microseconds = whole.astype(np.int64) * 10**6 + np.rint(fraction * 1e6).astype(np.int64)
+    dates = pa.array(microseconds, pa.timestamp("us")).cast(pa.string())
+    dates = pc.utf8_rtrim(pc.utf8_rtrim(dates, "0"), ".")
+    dates = pc.binary_join_element_wise(dates, "Z" if utc else "", "")
+    return pc.if_else(is_date, dates, plain.cast(pa.string()))
+
+
+def _cell(names: Iterable[str]) -> str | None:
+    """Join names into one cell, which a spreadsheet will not take for a formula. None is an empty cell."""
     text = printable("|".join(names))
     if text.lstrip().startswith(("=", "+", "-", "@")):
-        text = f"'{text}"
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"') else text
+        return f"'{text}"
+    return text or None

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamslds.files.cells.texts import Texts
 from streamslds.files.source import check_expansion
 from streamslds.files.tables.table import Cells, Table
-from streamslds.support.extras import require
 
 _CHUNK_CELLS = 100_000
 
@@ -23,10 +26,12 @@ class Parquet(Table):
     decimal = "."
 
     def __init__(self, raw: Any) -> None:
-        self._arrow = require("pyarrow", extra="parquet")
-        size, self._done = raw.seek(0, io.SEEK_END), 0
+        from pyarrow.parquet import ParquetFile
+
+        size = raw.seek(0, io.SEEK_END)
+        self._done = 0
         with self._readable():
-            self._file = require("pyarrow.parquet", extra="parquet").ParquetFile(raw)
+            self._file = ParquetFile(raw)
             about = self._file.metadata
             check_expansion(
                 sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups)), size
@@ -42,32 +47,34 @@ class Parquet(Table):
         self._done = 0
         with self._readable():
             for batch in self._file.iter_batches(_CHUNK_CELLS // len(self.columns) + 1, use_threads=False):
-                columns = _flat(self._arrow.Table.from_batches([batch])).columns
+                columns = _flat(pa.Table.from_batches([batch])).columns
+                lines = range(self._done + 1, self._done + 1 + len(batch))
                 self._done += len(batch)
-                yield Cells(
-                    range(self._done - len(batch) + 1, self._done + 1), list(map(self._texts, columns)), {}
-                )
-
-    def _texts(self, column: Any) -> list[str]:
-        arrow, kind = self._arrow, column.type
-        if arrow.types.is_duration(kind):
-            scale = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[kind.unit]
-            return [
-                "" if count is None else repr(count / scale) for count in column.cast("int64").to_pylist()
-            ]
-        zone = "Z" * bool(arrow.types.is_timestamp(kind) and kind.tz)
-        try:
-            texts = (column.cast(arrow.timestamp(kind.unit)) if zone else column).cast(arrow.string())
-        except (arrow.ArrowInvalid, arrow.ArrowNotImplementedError):
-            return [f"<{kind}>"] * len(column)
-        return ["" if text is None else text + zone for text in texts.to_pylist()]
+                yield Cells(lines, [_texts(column.combine_chunks()) for column in columns], {})
 
     @contextmanager
     def _readable(self) -> Iterator[None]:
         try:
             yield
-        except (self._arrow.ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError) as error:
             raise ValueError(f"this Parquet file cannot be read ({error})") from None
+
+
+def _texts(column: pa.Array) -> Texts:
+    """Write a column as text: durations in seconds, and times that have a zone in UTC."""
+    kind = column.type
+    if pa.types.is_duration(kind):
+        ticks_a_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
+        column = pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), ticks_a_second)
+    zone = ""
+    if pa.types.is_timestamp(kind) and kind.tz:
+        column = column.cast(pa.timestamp(kind.unit))
+        zone = "Z"
+    try:
+        texts = column.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return Texts.of([f"<{kind}>"] * len(column))
+    return Texts(pc.binary_join_element_wise(texts, zone, "").fill_null(""))
 
 
 def _flat(table: Any) -> Any:

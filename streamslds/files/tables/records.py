@@ -21,7 +21,7 @@ Record = dict[Path, str]  # cells by the keys that lead to them
 
 _DEPTH = 20
 _WRAPPERS = frozenset({"fields", "tags", "payload", "data", "body", "values", "attributes", "d"})
-_BETWEEN = re.compile(r"[\s,]*")
+_BETWEEN = re.compile(r"[\s,\ufeff]*")
 _WORD = r"(?:[^\\,= \"]|\\.)+"
 _FIELD = rf'({_WORD})=("(?:[^"\\]|\\.)*"|[^, "]+)'
 _STAMP = re.compile(r"\d{10,19}|\d{4}-\d\d-\d\d(?:[T ].*)?")

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streamslds.files.source import Line, Problems
 
 HEAD = 100  # rows that are looked at to find the layout
@@ -14,7 +17,7 @@ T = TypeVar("T")
 class Cells(NamedTuple):
     """Some rows, column by column, with the line of each. `problems` has the lines that gave no row."""
 
-    lines: Sequence[int]
+    lines: Sequence[int] | NDArray[np.int64]
     columns: Sequence[Sequence[str]]
     problems: Problems
 

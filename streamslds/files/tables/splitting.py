@@ -1,0 +1,88 @@
+"""Splitting delimited text into cells, with Arrow's CSV reader."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from streamslds.files.cells.texts import Texts
+
+_STAND_IN = "\x1f"  # Arrow takes only an ASCII separator, so any other is replaced by this one
+
+
+class Split(NamedTuple):
+    """The `columns` of the records that had the expected number of cells.
+
+    `misfits` has the number of cells in each of the others, by its position among all the records.
+    """
+
+    columns: list[Texts]
+    misfits: dict[int, int]
+
+
+def tidied(text: str, separator: str) -> str:
+    """Remove the padding that lines up columns, where Arrow would take it for a cell or a part of one."""
+    if separator == " ":
+        return re.sub(r"[^\S\n]+", " ", text)
+    return re.sub(f'(?<={re.escape(separator)}) +"', '"', text) if ' "' in text else text
+
+
+def open_quote_pattern(separator: str) -> str:
+    """Return a regular expression, for both Python and RE2, for tidied text that ends inside quotes."""
+    mark = f"\\x{ord(separator):02x}" if separator.isascii() else separator
+    opened = '"(?:[^"]|"")*'
+    cell = f'(?:{opened}")?(?:[^"{mark}][^{mark}]*)?'
+    return f"^(?:{cell}{mark})*{opened}$"
+
+
+def has_open_quote(text: str, separator: str) -> bool:
+    """Tell whether the text ends inside a quoted cell."""
+    return '"' in text and bool(re.match(open_quote_pattern(separator), tidied(text, separator)))
+
+
+def split_records(records: Texts, separator: str, width: int) -> Split:
+    """Split tidied records into `width` columns. None of them may be empty or end inside quotes."""
+    if not records:
+        return Split([records] * width, {})
+    all_records = pa.ListArray.from_arrays([0, len(records)], records.array)
+    text = pc.binary_join(all_records, "\n")[0].as_py()
+    if not separator.isascii():
+        return _read(text.replace(separator, _STAND_IN), _STAND_IN, width)
+    return _read(text, separator, width)
+
+
+@lru_cache(maxsize=512)
+def split_line(text: str, separator: str) -> tuple[str, ...]:
+    """Split one line, with any number of cells. A quote that is left open runs to its end."""
+    text = tidied(text, separator) + '"' * has_open_quote(text, separator)
+    # Arrow spends far more on a column than on a row, so the line is turned into one column of cells.
+    turned = text.replace("\n", _STAND_IN).replace(separator, "\n")
+    (cells,) = _read(turned, _STAND_IN, 1).columns
+    return tuple(cell.replace("\n", separator).replace(_STAND_IN, "\n") for cell in cells) or ("",)
+
+
+def _read(text: str, separator: str, width: int) -> Split:
+    misfits: dict[int, int] = {}
+
+    def leave_out(row: pyarrow.csv.InvalidRow) -> str:
+        misfits[row.number - 1] = row.actual_columns
+        return "skip"
+
+    data = f"{text}\n".encode()
+    names = [str(position) for position in range(width)]
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(data),
+        # Arrow knows the number of a row only when it reads on one thread.
+        pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=leave_out,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    return Split([Texts(column.combine_chunks()) for column in table.columns], misfits)
