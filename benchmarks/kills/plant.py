@@ -8,10 +8,6 @@ import numpy as np
 from streamslds import Model, Monitor
 from streamslds.cli import main
 from streamslds.plants import simulate
-from streamslds.service import batches
-from streamslds.service.sources import lanes
-from streamslds.service.streams.estimates import EstimatePacker
-from streamslds.service.streams.trend import Trend
 
 _random = np.random.default_rng(0)
 # A long period, so that no wait for a sample's last channel runs out while the service is away.
@@ -36,10 +32,6 @@ def serve(config, log):
 
 for _module in ("cli.serve", "service.server", "service.sources.mqtt"):
     import_module(f"streamslds.{_module}")
-EstimatePacker("", PLANT)
-Trend(PLANT, 0)
-batches.prepare()
-lanes.prepare()
 _monitor = Monitor(PLANT)
 _monitor.update_block(readings(400, 0), times=PLANT.dt * np.arange(400))
 Monitor.from_bytes(_monitor.to_bytes(), PLANT)

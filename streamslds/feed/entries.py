@@ -22,7 +22,6 @@ from numpy.typing import NDArray
 
 from streamslds.feed import stamps
 from streamslds.feed.bodies import BodyReader
-from streamslds.kernel.jit import Block, compiled, direct
 from streamslds.model.kinds import BAD, ChannelKind
 from streamslds.model.names import unknown
 from streamslds.support.arrays import LARGEST, Array, numbers
@@ -126,7 +125,7 @@ class Checker:
         if table.dtype.kind not in "fiub" or table.ndim != 2 or table.shape[1] != len(self._names):
             raise ValueError(f"the samples must be numbers, in rows of {len(self._names)}")
         table = table.astype("<f8", copy=False)
-        if direct(_largest)(table) > LARGEST:
+        if (np.abs(table) > LARGEST).any():
             row, column = np.argwhere(np.abs(table) > LARGEST)[0]
             raise ValueError(f"row {row}: {self._not_a_number(column, float(table[row, column]))}")
         if seq is not None:
@@ -138,7 +137,7 @@ class Checker:
             found = stamps.seconds_many(times)
             if len(found) != len(table):
                 raise ValueError(f"there are {len(found)} times for {len(table)} samples")
-            if direct(_largest)(found[None]) >= PLAIN_TIME:
+            if (found >= PLAIN_TIME).any():
                 found = np.array([self._seconds(time) for time in np.asarray(times).tolist()])
             times = found.astype("<f8", copy=False).tobytes()
         return table.tobytes(), seq, times, session, BLOCK
@@ -236,17 +235,6 @@ class Checker:
 def too_large(values: Array) -> NDArray[np.intp]:
     """Return the rows for which `check_block` would refuse a table."""
     return np.flatnonzero((np.abs(values) > LARGEST).any(axis=1))
-
-
-@compiled(Block)
-def _largest(table: Array) -> float:
-    """Return the greatest size of a number. NumPy takes ten times as long over the table of one message."""
-    largest = 0.0
-    for row in range(table.shape[0]):
-        for column in range(table.shape[1]):
-            if abs(table[row, column]) > largest:
-                largest = abs(table[row, column])
-    return largest
 
 
 def _checked_seq(seq: Any) -> int:

@@ -19,7 +19,6 @@ from streamslds.estimators.clock import Clock
 from streamslds.estimators.schedule import MAX_GAP
 from streamslds.feed.memory import MEMORY, Memory
 from streamslds.feed.policy import OutOfOrder, Policy
-from streamslds.kernel.jit import Int, Real, Vector, compiled, direct
 from streamslds.support.arrays import LARGEST, Array
 
 TRUST = 10  # periods that one sample may leap on its own word
@@ -122,7 +121,9 @@ class Ordering:
 
     def next_break(self, times: Array, start: int) -> int:
         """Return the first place after `start` whose time is not simply the next, or else their count."""
-        return direct(_next_break)(times, start, self._one)
+        steps = times[start + 1 :] - times[start:-1]
+        breaks = np.flatnonzero((steps <= 0) | (steps >= self._one))
+        return start + 1 + int(breaks[0]) if len(breaks) else len(times)
 
     def offer_run(self, rows: bytes, count: int, seq: int | None, times: Array | None, origin: int) -> bool:
         """Take samples whose times have no break, if they simply follow on. Return whether they did."""
@@ -379,11 +380,3 @@ class Ordering:
         self.period = period
         if not self.dt:
             self._one = 1.5 * period if period else math.inf
-
-
-@compiled(Vector, Int, Real)
-def _next_break(times: Array, start: int, one: float) -> int:
-    for k in range(start + 1, len(times)):
-        if not 0 < times[k] - times[k - 1] < one:
-            return k
-    return len(times)

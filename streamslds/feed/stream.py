@@ -22,7 +22,6 @@ from streamslds.support.arrays import Array, whole
 
 if TYPE_CHECKING:
     from streamslds.alarms.monitor import Monitor
-    from streamslds.alarms.table import MonitorTable
     from streamslds.model import Model
 
 __all__ = ["Counters", "Progress", "Run", "Stream"]
@@ -52,15 +51,10 @@ class Run(NamedTuple):
 
     values: Array
     rows: NDArray[np.int64]
-    table: "MonitorTable"
+    block: MonitorBlock
     ended: list[Estimate]
     cleared: tuple[Event, ...]
     blank: bool
-
-    @property
-    def block(self) -> MonitorBlock:
-        """The `table` as named arrays."""
-        return self.table.block()
 
 
 class Stream(Feed):
@@ -138,7 +132,10 @@ class Stream(Feed):
         monitor, runs = self.monitor, []
         for values, times, rows, restart, blank in self.take(limit):
             ended, cleared = (monitor.flush(), monitor.reset()) if restart else ([], ())
-            runs.append(Run(values, rows, monitor._take_table(values, times), ended, cleared, blank))
+            readings = values[:, : len(self._sensors)]
+            commands = values[:, len(self._sensors) :] if self._commands else None
+            block = monitor.update_block(readings, times=times, commands=commands)
+            runs.append(Run(values, rows, block, ended, cleared, blank))
         return runs
 
     def flush(self) -> Progress:

@@ -1,9 +1,11 @@
 """Sending samples until the service says that they are durable."""
 
 import contextlib
+import math
 import secrets
+import struct
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from numbers import Real
@@ -121,12 +123,8 @@ class Producer(Client):
         orders = [None] * len(rows) if commands is None else _rows(commands)
         if not len(rows) == len(stamps) == len(orders):
             raise ValueError(f"times and commands must have one entry for each of the {len(rows)} rows")
-        samples = list(map(_sample, rows, stamps, orders))
-        largest = max((len(self._pack(sample)) for sample in samples), default=1)
-        size = max(1, min(wire.PAGE, wire.MAX_MESSAGE // 2 // largest))
-        for start in range(0, len(samples), size):
-            chunk = samples[start : start + size]
-            self._post(stream, {"samples": chunk}, len(chunk), first=start == 0)
+        for k, (content, count) in enumerate(self._messages(rows, stamps, orders)):
+            self._post(stream, content, count, first=k == 0)
 
     def flush(self) -> None:
         """Wait until every sample sent is durable."""
@@ -140,6 +138,24 @@ class Producer(Client):
                 self.flush()
         finally:
             self.close()
+
+    def _messages(
+        self, rows: list[Any], times: list[Any], commands: list[Any]
+    ) -> Iterator[tuple[Message, int]]:
+        """Yield the content of each message, and the number of its samples."""
+        if packed := _packed(rows, times, commands):
+            names = {"names": list(rows[0])} if isinstance(rows[0], dict) else {}
+            size = _samples_in_a_message(sum(len(column[0]) for column in packed.values()))
+            for start in range(0, len(rows), size):
+                count = min(size, len(rows) - start)
+                arrays = {name: b"".join(column[start : start + count]) for name, column in packed.items()}
+                yield {"count": count, **names, **arrays}, count
+        else:
+            samples = list(map(_sample, rows, times, commands))
+            size = _samples_in_a_message(max((len(self._pack(sample)) for sample in samples), default=1))
+            for start in range(0, len(samples), size):
+                chunk = samples[start : start + size]
+                yield {"samples": chunk}, len(chunk)
 
     def _time_column(self, columns: dict[Any, Any], stream: str | None) -> Any:
         """The one column of dates, or else one that is named like a time and is no channel."""
@@ -243,6 +259,46 @@ class Producer(Client):
                 self._refusals.append(
                     Refused(reply["reason"], stream, range(refused.first, refused.last + 1))
                 )
+
+
+def _samples_in_a_message(sample_bytes: int) -> int:
+    return max(1, min(wire.PAGE, wire.MAX_MESSAGE // 2 // sample_bytes))
+
+
+def _packed(rows: list[Any], times: list[Any], commands: list[Any]) -> dict[str, list[bytes]] | None:
+    """Return each sample's `y`, `time` and `commands` as float64, if all are numbers laid out alike.
+
+    Otherwise, as with text states or rows that name different channels, the samples are sent as a list.
+    """
+    if not rows:
+        return None
+    if type(rows[0]) is dict:
+        names = list(rows[0])
+        if not all(type(name) is str for name in names):
+            return None
+        if not all(type(row) is dict and list(row) == names for row in rows):
+            return None
+        if any(given is not None for given in commands):
+            return None  # the rows may name commands too, and the service decides between the two
+        rows = [list(row.values()) for row in rows]
+    tables = {"y": rows}
+    if any(time is not None for time in times):
+        if not all(isinstance(time, float) or type(time) is int for time in times):
+            return None
+        tables["time"] = [[time] for time in times]
+    if any(given is not None for given in commands):
+        tables["commands"] = commands
+    try:
+        return {name: _float64_rows(table) for name, table in tables.items()}
+    except (TypeError, OverflowError, struct.error):
+        return None
+
+
+def _float64_rows(table: list[Any]) -> list[bytes]:
+    if not all(type(row) in (list, tuple) and 0 < len(row) <= wire.MAX_ITEMS for row in table):
+        raise TypeError("the rows are not plain lists")
+    pack = struct.Struct(f"<{len(table[0])}d").pack
+    return [pack(*[math.nan if value is None else value for value in row]) for row in table]
 
 
 def _columns(table: Any) -> dict[Any, Any] | None:

@@ -1,6 +1,5 @@
 """The PUB socket: alarms, actions, estimates and heartbeats."""
 
-import itertools
 import time
 
 import msgpack
@@ -25,11 +24,6 @@ class Publisher:
     def send(self, message: Message) -> None:
         self._socket.send(wire.topic(message["type"], message["stream"]), _MORE)
         self._socket.send(self._pack(message))
-
-    def send_frames(self, frames: list[bytes]) -> None:
-        """Topics and bodies in turn."""
-        for frame, flags in zip(frames, itertools.cycle((_MORE, 0))):
-            self._socket.send(frame, flags)
 
     def beat(self, now: float) -> None:
         """Send the heartbeats that are due. The streams take turns, so that no sample waits for them all."""

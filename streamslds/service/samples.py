@@ -1,88 +1,113 @@
-"""A `samples` message as checked entries for a stream."""
+"""A `samples` message as checked entries for a stream.
+
+It has one of three forms: a single sample, a list of samples, or many samples packed as arrays.
+"""
 
 import reprlib
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
-import msgpack
+import numpy as np
 
 from streamslds.feed.entries import Entry
 from streamslds.feed.stream import Stream
-from streamslds.service import batches, wire
 from streamslds.service.wire import MAX_SAMPLES, Message, unknown_field
+from streamslds.support.arrays import Array
 
-_SAMPLE_KEYS = frozenset({"y", "time", "commands"})
-_ENVELOPE_KEYS = frozenset({"v", "type", "id", "stream", "session", "seq", "after"})
-_SINGLE_KEYS = _ENVELOPE_KEYS | _SAMPLE_KEYS
-_BATCH_KEYS = _ENVELOPE_KEYS | {"samples"}
-_MANY = 8  # samples from which it pays to check them as one table
-_LONG_LIST = b"\xa7samples\xdc"  # the key, and a list whose length, from 16 up, follows in two bytes
-_CUT = "(cut)"
-
-
-class Batch(NamedTuple):
-    """Stands in a message for its samples, which were checked without being unpacked."""
-
-    block: Entry
-    size: int
-    first: Message
+_ENVELOPE_FIELDS = frozenset({"v", "type", "id", "stream", "session", "seq", "after"})
+_SAMPLE_FIELDS = frozenset({"y", "time", "commands"})
+_SINGLE_FIELDS = _ENVELOPE_FIELDS | _SAMPLE_FIELDS
+_LIST_FIELDS = _ENVELOPE_FIELDS | {"samples"}
+_PACKED_FIELDS = _SINGLE_FIELDS | {"count", "names"}
 
 
-def batch_request(body: bytes, stream_named: Callable[[Any], Stream]) -> Message | None:
-    """Do as `wire.request` for a good message of many samples, which become a `Batch`. Else return None."""
-    if (at := body.find(_LONG_LIST)) < 0 or len(body) > wire.MAX_MESSAGE:
-        return None
-    start = at + len(_LONG_LIST) + 2
-    count = int.from_bytes(body[start - 2 : start])
-    if not 0 < count <= MAX_SAMPLES:
-        return None
-    with suppress(ValueError, msgpack.UnpackException):
-        reader = msgpack.Unpacker()
-        reader.feed(memoryview(body)[start - 3 :])
-        reader.skip()
-        end = start - 3 + reader.tell()
-        # That the stand-in comes out under the key shows that the list was not part of another value.
-        found = wire.request(body[: start - 3] + msgpack.packb(_CUT) + body[end:])
-        if found.get("samples") == _CUT:
-            stream = stream_named(found.get("stream"))
-            if table := batches.table(body, start, count, stream.channels):
-                block = stream.check_block(table.values, table.times, found.get("seq"), found.get("session"))
-                return found | {"samples": Batch(block, count, table.first)}
-    return None
-
-
-def entries(found: Message, stream: Stream) -> tuple[list[Any], int]:
+def entries(message: Message, stream: Stream) -> tuple[list[Entry], int]:
     """Return all of a message's entries and the number of their samples, or raise ValueError."""
-    get = found.get
-    seq, session = get("seq"), get("session")
-    if "samples" not in found:
-        if not _SINGLE_KEYS.issuperset(found):
-            raise unknown_field(found, _SINGLE_KEYS)
-        return [stream.check(get("y"), seq, get("time"), get("commands"), session)], 1
-    if not _BATCH_KEYS.issuperset(found):
-        raise unknown_field(found, _BATCH_KEYS)
-    items = found["samples"]
-    if type(items) is Batch:
-        return [items.block], items.size
-    if type(items) is not list or not 1 <= len(items) <= MAX_SAMPLES:
+    if "count" in message:
+        _require_known(message, _PACKED_FIELDS)
+        return _packed(message, stream), message["count"]
+    if "samples" in message:
+        _require_known(message, _LIST_FIELDS)
+        return _listed(message["samples"], message, stream), len(message["samples"])
+    _require_known(message, _SINGLE_FIELDS)
+    return [_single(message, message.get("seq"), message.get("session"), stream)], 1
+
+
+def _require_known(message: Message, fields: frozenset[str]) -> None:
+    if not fields.issuperset(message):
+        raise unknown_field(message, fields)
+
+
+def _single(sample: Message, seq: Any, session: Any, stream: Stream) -> Entry:
+    return stream.check(sample.get("y"), seq, sample.get("time"), sample.get("commands"), session)
+
+
+def _listed(samples: Any, envelope: Message, stream: Stream) -> list[Entry]:
+    if type(samples) is not list or not 1 <= len(samples) <= MAX_SAMPLES:
         raise ValueError(f"samples must be a list of 1 to {MAX_SAMPLES} maps")
-    if len(items) >= _MANY:
-        # If they are not all alike, or one is wrong, the loop below takes them or says which.
-        with suppress(ValueError, TypeError, OverflowError):
-            body = msgpack.packb(items)
-            if table := batches.table(body, 1 if len(items) < 16 else 3, len(items), stream.channels):
-                return [stream.check_block(table.values, table.times, seq, session)], len(items)
-    checked: list[Any] = []
+    seq = envelope.get("seq")
+    checked: list[Entry] = []
     try:
-        for item in items:
-            if type(item) is not dict:
-                raise ValueError(f"it must be a map, not {reprlib.repr(item)}")
-            if not _SAMPLE_KEYS.issuperset(item):
-                raise unknown_field(item, _SAMPLE_KEYS)
-            checked.append(stream.check(item.get("y"), seq, item.get("time"), item.get("commands"), session))
+        for sample in samples:
+            if type(sample) is not dict:
+                raise ValueError(f"it must be a map, not {reprlib.repr(sample)}")
+            _require_known(sample, _SAMPLE_FIELDS)
+            checked.append(_single(sample, seq, envelope.get("session"), stream))
             if seq is not None:
                 seq += 1
     except ValueError as error:
         raise ValueError(f"sample {len(checked)} of the message: {error}") from None
-    return checked, len(checked)
+    return checked
+
+
+def _packed(message: Message, stream: Stream) -> list[Entry]:
+    count = message["count"]
+    if type(count) is not int or not 1 <= count <= MAX_SAMPLES:
+        raise ValueError(f"count must be a whole number from 1 to {MAX_SAMPLES}, not {reprlib.repr(count)}")
+    channels = stream.channels
+    names = _column_names(message.get("names"), channels.sensors)
+    table = _array(message, "y", len(names))
+    if message.get("commands") is not None:
+        table = np.hstack([table, _array(message, "commands", len(channels.commands))])
+        names += channels.commands
+    times = None if message.get("time") is None else _array(message, "time", 1)[:, 0]
+
+    every_name = channels.sensors + channels.commands
+    if names != every_name:
+        if sorted(names) != sorted(every_name) and message.get("names") is not None:
+            # Rows that name only some channels may be parts of samples, which the feed layer puts together.
+            samples = _as_samples(names, table, times)
+            return _listed(samples, message, stream)
+        whole = np.full((count, len(every_name)), np.nan)
+        whole[:, [every_name.index(name) for name in names]] = table
+        table = whole
+    return [stream.check_block(table, times, message.get("seq"), message.get("session"))]
+
+
+def _column_names(names: Any, sensors: tuple[str, ...]) -> tuple[str, ...]:
+    if names is None:
+        return sensors
+    if type(names) is not list or not all(type(name) is str for name in names):
+        raise ValueError(f"names must be a list of texts, not {reprlib.repr(names)}")
+    if len(set(names)) < len(names):
+        raise ValueError("names has a channel twice")
+    return tuple(names)
+
+
+def _array(message: Message, field: str, width: int) -> Array:
+    """Return a binary field as a table with a row for each sample."""
+    data = message.get(field)
+    count = message["count"]
+    if type(data) is not bytes or len(data) % (8 * count):
+        raise ValueError(f"{field} must be binary: little-endian float64, with a row for each of {count}")
+    table = np.frombuffer(data, "<f8").reshape(count, len(data) // (8 * count))
+    if table.shape[1] != width:
+        raise ValueError(f"{field} has {table.shape[1]} values for each sample, but should have {width}")
+    return table
+
+
+def _as_samples(names: tuple[str, ...], table: Array, times: Array | None) -> list[Message]:
+    stamps = [None] * len(table) if times is None else times.tolist()
+    return [
+        {"y": dict(zip(names, row, strict=True)), "time": time}
+        for row, time in zip(table.tolist(), stamps, strict=True)
+    ]

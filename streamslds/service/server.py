@@ -178,7 +178,8 @@ class Server:
             action.reply(answer)
         self._connections.report(group, tick)
         for output in group.outputs.values():
-            self._publisher.send_frames(output.frames)
+            for message in output.estimates:
+                self._publisher.send(message)
         for served, reason in group.failures.items():
             self._complaints.malformed(served, reason)
 
@@ -225,7 +226,6 @@ class Server:
             self._connections.pause_for(sources), lambda: any(served.backlog for served in change.ending)
         )
         group = change.apply()
-        self._producers.renew()
         self._connections.follow(sources)
         self._poll_sources()
         if self._authenticator:

@@ -46,7 +46,12 @@ def unbroken(Y, times=None):
     """The steps and the alarms of a plain monitor."""
     monitor = Monitor(PLANT, **OPTIONS)
     steps = [monitor.update(y, time=None if times is None else times[k]) for k, y in enumerate(Y)]
-    return steps, [event_as_dict(event) for step in steps for event in step.events]
+    return steps, [as_sent(event) for step in steps for event in step.events]
+
+
+def as_sent(event):
+    """An event's fields as a client receives them."""
+    return msgpack.unpackb(msgpack.packb(event_as_dict(event)))
 
 
 def events(alarms):

@@ -3,19 +3,10 @@
 from importlib import import_module
 
 from streamslds import Monitor
-from streamslds.service import batches
-from streamslds.service.sources import lanes, receiving
-from streamslds.service.streams.estimates import EstimatePacker
-from streamslds.service.streams.trend import Trend
 from tests.service.harness import PLANT, readings
 
 for module in ("service.server", "cli.serve"):
     import_module(f"streamslds.{module}")
-EstimatePacker("", PLANT)
-Trend(PLANT, 0)
-batches.prepare()
-lanes.prepare()
-receiving.available()
 monitor = Monitor(PLANT)
 monitor.update_block(readings(300), times=range(300))
 Monitor.from_bytes(monitor.to_bytes(), PLANT).flush()

@@ -5,18 +5,13 @@ from time import monotonic
 from typing import Any
 
 import msgpack
-import numpy as np
 import zmq
 
-from streamslds.feed.entries import PART
-from streamslds.feed.stream import Stream
-from streamslds.service import batches, samples, wire
+from streamslds.service import samples, wire
 from streamslds.service.access import Authenticator, Forbidden, Rights, everything
 from streamslds.service.complaints import Complaints
 from streamslds.service.requests import Requests
-from streamslds.service.sources import receiving
 from streamslds.service.sources.frames import skip_rest
-from streamslds.service.sources.lanes import Lanes
 from streamslds.service.streams.backlog import Delivery
 from streamslds.service.streams.engine import Engine
 from streamslds.service.streams.served import ServedStream
@@ -24,8 +19,6 @@ from streamslds.service.wire import Message
 from streamslds.support.text import quoted
 
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)  # the enums are slow
-_LONG = 200  # bytes, under which no message has many samples
-_AT_ONCE, _ENOUGH = 64, 2**17  # messages that go to the lanes together, and the bytes after which no more do
 _ANYONE, _NOBODY = everything("client"), Rights("no longer listed")
 
 # Who sent a request: the frames that came before its body, whether that was JSON, and what its key may do.
@@ -49,22 +42,18 @@ class Producers:
         self._complaints, self._authenticator = complaints, authenticator
         self._pack = msgpack.Packer().pack
         self._skipping = False
-        self._receiver = receiving.Receiver(socket) if receiving.available() and not authenticator else None
-        batches.prepare()
-        self.renew()
-
-    def renew(self) -> None:
-        """Follow a change of the engine's streams."""
-        for served in self._engine.streams.values():
-            served.close_lane()
-        self._lanes = Lanes(self._engine, self)
 
     def read(self, deadline: float) -> None:
         """Take messages until none is waiting, or until this time on the monotonic clock."""
         if self._skipping:
             self._skipping = not skip_rest(self.socket, deadline)
-        while not self._skipping and monotonic() < deadline and self._read_some():
-            pass
+        while not self._skipping and monotonic() < deadline:
+            try:
+                sender, rights = self._admitted()
+            except zmq.Again:
+                return
+            if rest := self._rest((sender,)):
+                self._take(rest[0], rights, rest[1])
 
     def durable(self, receipts: list[Any]) -> None:
         acks: dict[Peer, list[Any]] = {}
@@ -83,39 +72,6 @@ class Producers:
         for peer in {peer for peer, _, _ in _last_numbers(receipts)}:
             self._reply(peer, wire.error({}, "unavailable", reason))
 
-    def _read_some(self) -> bool:
-        """Take some messages, at once as far as they fit the lanes. Tell whether more may be waiting."""
-        if (receiver := self._receiver) is None:
-            return self._read_with_pyzmq()
-        edges, begun = receiver.receive()
-        for k in self._lanes.take(receiver.data, edges):
-            self._take((receiver.frame(2 * k),), _ANYONE, receiver.frame(2 * k + 1))
-        if begun and (rest := self._rest(begun)):
-            self._take(rest[0], _ANYONE, rest[1])
-        return len(edges) > 1 or bool(begun)
-
-    def _read_with_pyzmq(self) -> bool:
-        """Only pyzmq's frames tell which key sent them."""
-        messages: list[tuple[Route, Rights, bytes]] = []
-        pieces: list[bytes] = []
-        size, more = 0, True
-        while len(messages) < _AT_ONCE and size < _ENOUGH:
-            try:
-                sender, rights = self._admitted()
-            except zmq.Again:
-                more = False
-                break
-            if (rest := self._rest((sender,))) is None:
-                break
-            route, body = rest
-            messages.append((route, rights, body))
-            pieces += _origin(route, rights), body
-            size += len(body)
-        data, edges = np.frombuffer(b"".join(pieces), np.uint8), np.array([0, *map(len, pieces)]).cumsum()
-        for k in self._lanes.take(data, edges):
-            self._take(*messages[k])
-        return more
-
     def _rest(self, route: Route) -> tuple[Route, bytes] | None:
         """Read on to a message's body, and return it with the frames before it, unless they are too many."""
         frame = self.socket.recv(0, False)
@@ -130,16 +86,11 @@ class Producers:
     def _take(self, route: Route, rights: Rights, body: bytes) -> None:
         peer = route, body[:1] == wire.JSON, rights
         try:
-            batch = len(body) > _LONG and samples.batch_request(body, self._stream_named)
-            found = batch or wire.request(body)
+            found = wire.request(body)
         except ValueError as error:
             self._refuse(peer, {}, None, error)
         else:
-            if "y" not in found or not self._lanes.add(peer, found):
-                self._handle(peer, found)
-
-    def _stream_named(self, name: Any) -> Stream:
-        return self._engine.stream(name).stream
+            self._handle(peer, found)
 
     def _admitted(self) -> tuple[bytes, Rights]:
         """Read the frame that names a message's sender, and look up what its key may do."""
@@ -150,7 +101,7 @@ class Producers:
 
     def _handle(self, peer: Peer, found: Message) -> None:
         """Put a message's samples in their stream's backlog, answer any other request, or say why not."""
-        (route, as_json, rights), served = peer, None
+        rights, served = peer[2], None
         try:
             if found.get("v") != wire.VERSION:
                 raise wire.wrong_version(found.get("v"))
@@ -165,13 +116,9 @@ class Producers:
             session, seq = found.get("session"), found.get("seq")
             if session is None or seq is None:
                 raise ValueError("to be acknowledged, samples need a session and a seq")
-            served.close_lane()
             if self._is_in_order(peer, found, served, last := seq + size - 1):
                 whose = peer, found.get("stream"), session
                 self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
-                if PART not in entries[0][4:] and not served.shed and self._engine.has_room(served):
-                    origin = None if as_json else _origin(route, rights)
-                    self._lanes.of[served.name].open(peer, origin, found, size)
         except ValueError as error:
             self._refuse(peer, found, served, error)
 
@@ -213,11 +160,6 @@ class Producers:
         for frame in route:
             self.socket.send(frame, _MORE)
         self.socket.send(wire.to_json(message).encode() if as_json else self._pack(message))
-
-
-def _origin(route: Route, rights: Rights) -> bytes:
-    """Bytes that tell a peer from all others. Another key may take up the route of one that has left."""
-    return route[0] if rights is _ANYONE and len(route) == 1 else msgpack.packb((route, id(rights)))
 
 
 def _last_numbers(receipts: list[Any]) -> dict[tuple[Peer, str | None, str], int]:

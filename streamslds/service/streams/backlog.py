@@ -23,13 +23,3 @@ class Delivery:
     sender: Sender | None = None
     receipt: Any = None
     weight: int = 0  # about how many bytes it takes in the backlog
-
-
-class Lane(Protocol):
-    """Where a producer's next samples gather without being checked against the backlog."""
-
-    def finish(self) -> tuple[str, int]:
-        """Fill the newest delivery with those gathered, and return their session and last number."""
-
-    def close(self) -> None:
-        """Gather no more."""

@@ -243,7 +243,6 @@ class Engine:
         self._unsaved, self._to_checkpoint = set(), []
 
     def _enqueue(self, served: ServedStream, item: Delivery | Action) -> None:
-        served.seal()
         if not served.backlog:
             self._next.append(served)
         served.backlog.append(item)
@@ -265,7 +264,6 @@ class Engine:
 
     def _fail(self, served: ServedStream, reason: str, group: Group) -> None:
         """Refuse all of a stream's samples that are not durable, and take it back to the last commit."""
-        served.close_lane()
         waiting = [item for item in served.backlog if isinstance(item, Delivery)]
         served.backlog = deque(item for item in served.backlog if isinstance(item, Action))
         served.queued.clear()

@@ -96,5 +96,5 @@ def _replayed(
         stream.offer(entry)
     while stream.ready:
         for run in stream.advance_blocks(MAX_SAMPLES):
-            trend.add(run.table, run.values)
+            trend.add(run.block, run.values)
     return stream, trend

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from streamslds.estimators.results import Event
 from streamslds.feed.stream import Counters, Stream
+from streamslds.kernel.estimates import Estimates
 from streamslds.model import Model
 from streamslds.service.config import StreamConfig
+from streamslds.service.streams import estimates
 from streamslds.service.streams.annunciator import STALE, Standing, event_of
-from streamslds.service.streams.backlog import Delivery, Lane
-from streamslds.service.streams.estimates import EstimatePacker
+from streamslds.service.streams.backlog import Delivery
 from streamslds.service.streams.trend import AROUND, Trend
 from streamslds.service.wire import MAX_SAMPLES, Message
 
@@ -43,7 +44,7 @@ class Output:
     entries: list[Any] = field(default_factory=list)  # for the journal
     finished: list[Delivery] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
-    frames: list[bytes] = field(default_factory=list)  # estimates to publish
+    estimates: list[Message] = field(default_factory=list)  # to publish
     samples: int = 0
     summary: Sequence[Any] | None = None  # after its last turn, when that is cheapest to read
 
@@ -59,8 +60,6 @@ class ServedStream:
         self.pending: Late | None = None  # while it is still as the store has it
         self.source: Source | None = None
         self.backlog: deque[Delivery | Action] = deque()
-        self.lane: Lane | None = None  # while it is open
-        self.growing: Lane | None = None  # the same, while it has the samples of the newest delivery
         self.queued: dict[str, int] = {}  # by session, the last number that has joined the backlog
         self.shed: dict[str, int] = {}  # by session, the first number for which there was no room
         self.backlog_bytes, self._row_bytes = 0, 8 * (1 + config.model.p + len(config.model.commands))
@@ -85,7 +84,6 @@ class ServedStream:
 
     def begin(self, stream: Stream, trend: Trend) -> None:
         self.stream, self.trend, self.pending = stream, trend, None
-        self._packer = EstimatePacker(self.name, self.config.model)
         self._longest_turn = _samples_in_a_turn(self.config.model, stream.monitor.window)
         self._turn = self._longest_turn  # samples in the next, which follows what they cost
 
@@ -93,23 +91,9 @@ class ServedStream:
         """About how many bytes a message of so many samples takes in the backlog."""
         return size * self._row_bytes + _MESSAGE_BYTES
 
-    def seal(self) -> None:
-        """Let the newest delivery grow no more. Do so before looking at the backlog, or adding to it."""
-        if self.growing:
-            (session, last), self.growing = self.growing.finish(), None
-            self.queued[session] = max(last, self.queued.get(session, last))
-
-    def close_lane(self) -> None:
-        """Have its next message checked in full."""
-        self.seal()
-        if self.lane:
-            self.lane.close()
-            self.lane = None
-
     def take_turn(self, output: Output) -> None:
         """Run the monitor over the head of the backlog, up to an operator's action."""
         stream, began = self.stream, time.monotonic()
-        self.seal()
         entries, size = self._take(output.finished)
         output.entries += entries
         output.samples += size
@@ -124,22 +108,23 @@ class ServedStream:
     def advance(self, output: Output) -> None:
         """Run the monitor over the samples that are in place."""
         for run in self.stream.advance_blocks():
-            table = run.table
+            block = run.block
             if run.ended:
-                self._packer.flushed(run.ended, output.frames)
-            if not run.blank and len(table.rows):
-                self._packer.filtered(table, output.frames)
+                ended = Estimates.of(run.ended, self.config.model.n, self.config.model.m)
+                output.estimates += estimates.smoothed(self.name, ended)
+            if not run.blank and len(block.rows):
+                output.estimates += estimates.filtered(self.name, block, self.config.model.inputs)
                 self.last_sample_at = time.monotonic()
                 if STALE in self.standing.open_alarms:
                     stale = event_of(self.standing.open_alarms[STALE])
-                    first = table.first + int(table.rows[0])
+                    first = int(block.filtered.index[block.rows[0]])
                     self._note(Change(replace(stale, state="cleared", index=first, time=time.time())), output)
-            self._packer.smoothed(table, output.frames)
+            output.estimates += estimates.smoothed(self.name, block.smoothed)
             for event in run.cleared:
                 self._note(Change(event, "reset"), output)
-            for event in table.events:
+            for event in block.events:
                 self._note(Change(event), output)
-            self.trend.add(table, run.values)
+            self.trend.add(block, run.values)
 
     def waits_from(self) -> float:
         """When the wait for the rest of its open samples begins, on the monotonic clock."""

@@ -1,14 +1,10 @@
 """A stream's latest readings beside what the monitor made of them."""
 
-import math
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamslds.alarms.table import MonitorTable
-from streamslds.kernel.jit import Block, Flag, Int, Matrix, Strided, compiled, direct
+from streamslds.estimators.results import MonitorBlock
 from streamslds.model import Model
 from streamslds.model.kinds import BAD_BITS
 from streamslds.service.wire import Message
@@ -60,19 +56,27 @@ class Trend:
         self.first = self.end = end  # the indices of the oldest sample and of the next
         self.keep_from: int | None = None
         self.time: float | None = None  # of the last sample
-        self._held, self._write = _held(model), direct(_write)
+        self._on_change = _on_change_sensors(model)
         if saved is not None:
             self.first = self.end = (rows := Rows(*saved)).first
             self._fill(rows.table)
 
-    def add(self, table: MonitorTable, values: Array) -> None:
-        """`values` has a row for each of `table.rows`, and begins with the readings."""
-        out, times, columns, first, end = table.out, table.times, table.columns, self.first, self.end
-        if self.keep_from is not None or len(self._ring) > RECENT:
-            self._fit(RECENT if self.keep_from is None else end + len(out) - max(self.keep_from, first))
-        places = columns.cleaned.start, columns.chance.start
-        self._write(self._ring, end, end > first, self._held, out, *places, times, table.rows, values)
-        self._move_on(len(out))
+    def add(self, block: MonitorBlock, values: Array) -> None:
+        """Append a block's samples. `values` has a row for each of `block.rows`, with the readings first."""
+        assert block.filtered.probability is not None
+        readings = np.full(block.cleaned.shape, np.nan)
+        readings[block.rows] = values[:, : self._model.p]
+        for sensor in self._on_change:
+            readings[:, sensor] = self._held(sensor, readings[:, sensor])
+        columns = block.filtered.time[:, None], readings, block.cleaned, block.filtered.probability
+        rows = np.concatenate(columns, axis=1)
+        if self.keep_from is None:
+            self._fit(RECENT)
+        else:
+            self._fit(self.end + len(rows) - max(self.keep_from, self.first))
+        too_old = max(0, len(rows) - len(self._ring))
+        self.end += too_old
+        self._fill(rows[too_old:])
 
     def rows(self, start: int, stop: int | None = None) -> Rows:
         """The samples that it has from one index up to another."""
@@ -83,6 +87,14 @@ class Trend:
     def saved(self) -> Rows:
         """Enough for the excerpt of any alarm to come."""
         return self.rows(self.end - AROUND - 1)
+
+    def _held(self, sensor: int, readings: Array) -> Array:
+        """An on-change sensor that sent nothing shows its last reading, unless that was marked as bad."""
+        before = self._ring[(self.end - 1) % len(self._ring), 1 + sensor] if self.end > self.first else np.nan
+        readings = np.append(before, readings)
+        reported = ~np.isnan(readings) | (readings.view(np.uint64) == BAD_BITS)
+        latest = np.maximum.accumulate(reported * np.arange(len(readings)))
+        return readings[latest[1:]]
 
     def _table(self, start: int, stop: int) -> Array:
         return self._ring.take(np.arange(start, stop) % len(self._ring), axis=0)
@@ -111,35 +123,5 @@ class Trend:
             self._fill(kept)
 
 
-@lru_cache(maxsize=64)
-def _held(model: Model) -> NDArray[np.bool_]:
-    return np.array([name in model.kinds and model.kinds[name].on_change for name in model.sensors])
-
-
-@compiled(Matrix, Int, Flag, Flag[::1], Matrix, Int, Int, Strided, Int[:], Block)
-def _write(
-    ring: Array,
-    end: int,
-    follows: bool,
-    held: NDArray[np.bool_],
-    out: Array,
-    cleaned: int,
-    chance: int,
-    times: Array,
-    rows: NDArray[np.int64],
-    values: Array,
-) -> None:
-    """Put a table's samples in the ring. A `held` sensor that sent nothing shows its last reading."""
-    p, given, at = len(held), 0, (end - 1) % len(ring)
-    for k in range(len(out)):
-        before, at = ring[at], at + 1 if at + 1 < len(ring) else 0
-        row, came = ring[at], given < len(rows) and rows[given] == k
-        row[0] = times[k]
-        for i in range(p):
-            reading = values[given, i] if came else math.nan
-            if held[i] and (k or follows) and reading != reading:
-                reading = reading if np.float64(reading).view(np.uint64) == BAD_BITS else before[1 + i]
-            row[1 + i], row[1 + p + i] = reading, out[k, cleaned + i]
-        for j in range(len(row) - 1 - 2 * p):
-            row[1 + 2 * p + j] = out[k, chance + j]
-        given += came
+def _on_change_sensors(model: Model) -> list[int]:
+    return [i for i, name in enumerate(model.sensors) if name in model.kinds and model.kinds[name].on_change]
