@@ -25,6 +25,9 @@ PAGE = 256  # alarms in one reply, estimates in one publication
 
 JSON = b"{"  # how a request in JSON begins, and no msgpack map does
 
+# The fields of a filtered or smoothed message that are lists with an entry for each sample.
+_PER_SAMPLE = ("index", "time", "score", "active", "probability", "cleaned", "expected", "expected_std")
+
 Message = dict[str, Any]
 
 
@@ -98,10 +101,12 @@ def count(found: Message, field: str) -> int:
 def by_sample(found: Message) -> Iterator[Message]:
     """Split a filtered or smoothed message into one dictionary a sample."""
     n, m = found["n"], found["m"]
-    columns = [
-        name for name in ("index", "time", "score", "active", "probability", "cleaned") if name in found
-    ]
+    columns = [name for name in _PER_SAMPLE if name in found]
     for k, row in enumerate(struct.iter_unpack(f"<{2 * (n + m)}d", found["values"])):
-        x, u, x_std, u_std = map(list, (row[:n], row[n : n + m], row[n + m : 2 * n + m], row[2 * n + m :]))
-        head = {"type": found["type"], "stream": found["stream"]} | {name: found[name][k] for name in columns}
-        yield head | {"x": x, "u": u, "x_std": x_std, "u_std": u_std}
+        sample = {"type": found["type"], "stream": found["stream"]}
+        sample |= {name: found[name][k] for name in columns}
+        sample["x"] = list(row[:n])
+        sample["u"] = list(row[n : n + m])
+        sample["x_std"] = list(row[n + m : 2 * n + m])
+        sample["u_std"] = list(row[2 * n + m :])
+        yield sample

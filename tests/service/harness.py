@@ -51,13 +51,15 @@ def unbroken(Y, times=None):
 
 def as_sent(event):
     """An event's fields as a client receives them."""
-    return msgpack.unpackb(msgpack.packb(event_as_dict(event)))
+    fields = msgpack.unpackb(msgpack.packb(event_as_dict(event)))
+    return {name: value for name, value in fields.items() if name != "reason" or value}
 
 
 def events(alarms):
     """Alarms without what the service adds to them."""
     added = {"v", "type", "stream", "store", "number", "logged"}
-    return [{name: value for name, value in alarm.items() if name not in added} for alarm in alarms]
+    received = msgpack.unpackb(msgpack.packb(alarms))
+    return [{name: value for name, value in alarm.items() if name not in added} for alarm in received]
 
 
 def until(condition):

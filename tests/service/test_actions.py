@@ -6,10 +6,20 @@ import numpy as np
 import pytest
 
 from streamslds import Monitor
-from streamslds.estimators.as_dict import event_as_dict
 from streamslds.service import Operator, Subscriber
 from streamslds.service.streams.trend import AROUND
-from tests.service.harness import OPTIONS, PATIENCE, PLANT, Raw, events, readings, take, unbroken, until
+from tests.service.harness import (
+    OPTIONS,
+    PATIENCE,
+    PLANT,
+    Raw,
+    as_sent,
+    events,
+    readings,
+    take,
+    unbroken,
+    until,
+)
 from tests.service.test_commands import invoke
 from tests.service.test_durability import send
 
@@ -37,7 +47,7 @@ def test_an_acceptance_keeps_its_place_among_the_samples_across_a_crash(make_ser
     monitor = Monitor(PLANT, **OPTIONS)
     expected = [*monitor.update_block(Y[:60]).events, *monitor.accept(PLANT.sensors[2])]
     after = monitor.update_block(Y[60:])
-    raised, cleared = map(event_as_dict, expected)
+    raised, cleared = map(as_sent, expected)
     assert events(service.alarms()) == [raised, cleared | {"reason": "accepted"}] and not after.events
     recent = raw.ask({"type": "recent"})
     assert (recent["drift"], recent["cleaned"][-100:]) == (monitor.drift, after.cleaned[-100:].tolist())

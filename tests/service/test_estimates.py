@@ -45,6 +45,8 @@ def test_publications_hold_the_blocks_numbers_exactly(count):
         if kind == "filtered":
             order = sorted(np.flatnonzero(block.active[k]), key=lambda j: -block.evidence[k, j])
             expected |= {"score": block.score[k], "cleaned": block.cleaned[k].tolist()}
+            for name in ("expected", "expected_std"):
+                np.testing.assert_array_equal(sample.pop(name), getattr(block, name)[k])
             expected |= {"active": [model.inputs[j] for j in order]}
         assert sample == expected
 
@@ -52,7 +54,7 @@ def test_publications_hold_the_blocks_numbers_exactly(count):
 def test_a_trend_holds_the_recent_samples_and_those_that_it_is_told_to_keep():
     random, model = np.random.default_rng(0), plant()
     monitor = Monitor(model)
-    cleaned = monitor.update_block(np.zeros((5, 5))).cleaned
+    cleaned = monitor.update_block(np.zeros((5, 5)), times=range(5)).cleaned
     trend = Trend(model, 5)
     for _ in range(60):
         if random.random() < 0.3:

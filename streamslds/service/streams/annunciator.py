@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from dataclasses import dataclass, field, fields
 
-from streamslds.estimators.as_dict import event_as_dict
+from streamslds.estimators.as_dict import event_as_dict, event_from_dict
 from streamslds.estimators.results import Event
 from streamslds.service import wire
 from streamslds.service.storage.database import seal
@@ -40,7 +40,7 @@ def point(alarm: Message) -> Point:
 
 
 def event_of(alarm: Message) -> Event:
-    return Event(**{each.name: alarm[each.name] for each in fields(Event)})
+    return event_from_dict(alarm)
 
 
 class Annunciator:
@@ -64,6 +64,7 @@ class Annunciator:
         if (event.state == "raised") == (raised is not None):
             return None
         alarm = wire.message("alarm", stream=stream, **event_as_dict(event), logged=time.time())
+        reason = alarm.pop("reason") or reason  # on the wire, the field is there only if there is a reason
         if reason:
             alarm["reason"] = reason
         if shelf:

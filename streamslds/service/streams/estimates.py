@@ -21,6 +21,8 @@ def filtered(stream: str, block: MonitorBlock, inputs: tuple[str, ...]) -> Itera
         message = _message("filtered", stream, block.filtered, rows)
         message["score"] = block.score[rows].tolist()
         message["cleaned"] = block.cleaned[rows].tolist()
+        message["expected"] = block.expected[rows].tolist()
+        message["expected_std"] = block.expected_std[rows].tolist()
         if block.active[rows].any():
             message["active"] = [block.names(row, inputs) for row in block.rows[page].tolist()]
         else:
