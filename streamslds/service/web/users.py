@@ -3,14 +3,17 @@
 import hashlib
 import hmac
 import json
+import os
 import secrets
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 from streamslds.formats.atomic import atomic_write
 from streamslds.support.text import quoted
 
-FORMAT, VERSION = "streamslds-users", 1
+FORMAT = "streamslds-users"
+VERSION = 1
 MAX_NAME = 64  # characters
 MIN_PASSWORD = 8
 
@@ -46,23 +49,66 @@ def load(path: Path) -> dict[str, User]:
     raise ValueError(f"{path} has format version {version!r}; this release reads {VERSION}")
 
 
+def check_name(path: Path, name: str) -> None:
+    """Raise ValueError unless `name` is in the file, or is fit to be added to it."""
+    known = _load_if_there(path)
+    if name in known:
+        return
+    # HTTP's Basic authentication ends the name at the first colon.
+    if not 0 < len(name) <= MAX_NAME or ":" in name or not name.isprintable():
+        raise ValueError(
+            f"a user's name must be 1 to {MAX_NAME} printable characters other than :, not {quoted(name)}"
+        )
+    # A slip in a read-only user's name would otherwise add an operator, and leave the old password valid.
+    for other in known:
+        if _simplified(other) == _simplified(name):
+            raise ValueError(f"{path} has the user {quoted(other)}, which {quoted(name)} is too much like")
+
+
+def put(path: Path, name: str, *, password: str | None, operate: bool | None) -> User:
+    """Add or change a user. What is None stays as it is, and a new user may operate by default."""
+    check_name(path, name)
+    known = _load_if_there(path)
+    old = known.get(name)
+    if operate is None:
+        operate = True if old is None else old.operate
+    if password is not None:
+        known[name] = User.create(password, operate=operate)
+    elif old is not None:
+        known[name] = old._replace(operate=operate)
+    else:
+        raise ValueError(f"{path} has no user {quoted(name)}")
+    save(path, known)
+    return known[name]
+
+
+def remove(path: Path, name: str) -> None:
+    known = _load_if_there(path)
+    if known.pop(name, None) is None:
+        raise ValueError(f"{path} has no user {quoted(name)}")
+    save(path, known)
+
+
 def save(path: Path, users: dict[str, User]) -> None:
     """Write the file. A new one can be read only by its owner."""
-    for name in users:
-        # HTTP's Basic authentication ends the name at the first colon.
-        if not 0 < len(name) <= MAX_NAME or ":" in name or not name.isprintable():
-            raise ValueError(
-                f"a user's name must be 1 to {MAX_NAME} printable characters other than :, not {quoted(name)}"
-            )
     table = {
         name: {"operate": user.operate, "salt": user.salt.hex(), "hash": user.hash.hex()}
         for name, user in users.items()
     }
-    if not path.exists():
-        path.touch(0o600)
+    is_new = not path.exists()
     with atomic_write(path) as file:
+        if is_new:
+            os.chmod(file.name, 0o600)
         json.dump({"format": FORMAT, "version": VERSION, "users": table}, file, indent=2)
         file.write("\n")
+
+
+def _load_if_there(path: Path) -> dict[str, User]:
+    return load(path) if path.exists() else {}
+
+
+def _simplified(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
 def _hash(password: str, salt: bytes) -> bytes:
