@@ -6,6 +6,7 @@ also keeps each incident's start, end and suspects, for the terminal, the report
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -160,21 +161,27 @@ class Incident:
         effects, so a suspect counts for less the more others were named before it.
         """
         now = self.latest if now is None or self.ended else now
+        firsts = sorted(suspect.first for suspect in self.named)
         weights: dict[str, float] = {}
         gravest: dict[str, Suspect] = {}
         for suspect in sorted(self.named, key=lambda suspect: KINDS.index(suspect.kind)):
-            earlier = sum(other.first < suspect.first for other in self.named)
+            earlier = bisect_left(firsts, suspect.first)
             weight = suspect.weight(now) / math.sqrt(1 + earlier)
             weights[suspect.name] = weights.get(suspect.name, 0.0) + weight
             gravest.setdefault(suspect.name, suspect)
         return sorted(gravest.values(), key=lambda suspect: -weights[suspect.name])
+
+    def prime_suspect(self, now: int | None = None) -> Suspect | None:
+        """Return the likeliest suspect among those of its gravest kind of alarm, if that names any."""
+        return next((suspect for suspect in self.suspects(now) if suspect.kind == self.kind), None)
 
     def add(self, event: Event) -> None:
         """Take one of its events."""
         if event.state == "raised":
             self.count += 1
             self.kind = min(self.kind, event.kind, key=KINDS.index)
-        if event.state == "raised" or not is_notice(event.kind):
+        # A monitor that is discarded has its alarms cleared at the index 0 of the next one.
+        if event.index >= self.latest and (event.state == "raised" or not is_notice(event.kind)):
             self.latest = event.index
             self.latest_time = event.time
         if event.state == "raised":

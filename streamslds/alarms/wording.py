@@ -89,9 +89,9 @@ def event_line(event: "Event", *, unit: str = "", utc: bool = False) -> str:
 
 
 def incident_title(incident: "Incident", now: int | None = None) -> str:
-    """Name an incident after the likeliest suspect of its gravest kind of alarm."""
-    names = (suspect.name for suspect in incident.suspects(now) if suspect.kind == incident.kind)
-    return subject(incident.kind, next(names, None))
+    """Name an incident after its prime suspect."""
+    suspect = incident.prime_suspect(now)
+    return subject(incident.kind, suspect.name if suspect else None)
 
 
 def incident_line(incident: "Incident", now: int, units: Mapping[str, str], *, utc: bool = False) -> str:

@@ -10,7 +10,7 @@ import click
 from streamslds import __version__
 from streamslds.support.text import printable
 
-_OPERATE = ("acknowledge", "shelve", "unshelve", "accept")  # these share the module `operate`
+_OPERATE = ("acknowledge", "shelve", "unshelve", "accept", "comment")  # these share the module `operate`
 _COMMANDS = (
     "demo",
     "fit",

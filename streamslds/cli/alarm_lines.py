@@ -9,7 +9,13 @@ from streamslds.support.text import format_time, printable
 if TYPE_CHECKING:
     from streamslds.service.wire import Message
 
-_DONE = {"acknowledge": "acknowledged", "shelve": "shelved", "unshelve": "unshelved", "accept": "accepted"}
+_DONE = {
+    "acknowledge": "acknowledged",
+    "shelve": "shelved",
+    "unshelve": "unshelved",
+    "accept": "accepted",
+    "comment": "commented on",
+}
 
 
 def alarm_line(alarm: "Message") -> str:
@@ -28,7 +34,10 @@ def alarm_line(alarm: "Message") -> str:
 
 
 def action_line(action: "Message") -> str:
+    """Describe an operator's action in one line."""
     alarms = ", ".join(f"#{number}" for number in action["alarms"])
+    if "incident" in action:
+        alarms = f"incident {action['incident']}"
     until = f" until {_clock(action['until'])}" if "until" in action else ""
     comment = action["comment"] and f": {action['comment']}"
     what = f"{action['by']} {_DONE[action['action']]} {alarms} of {action['stream']}"

@@ -97,7 +97,7 @@ def command(
         **chosen,
     )
     piped = output == "-"
-    units: dict[str, str] = {}
+    units = {name: info.unit for name, info in model.channels.items()}
     answers = Answers(
         units,
         as_json=not (piped or sys.stdout.isatty()) if as_json is None else as_json,

@@ -1,4 +1,4 @@
-"""streamslds acknowledge, shelve, unshelve and accept"""
+"""streamslds acknowledge, shelve, unshelve, accept and comment"""
 
 import re
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from streamslds.cli.client_options import client_options
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _WHICH = (
     "NUMBER is the alarm's, as `streamslds watch` and `streamslds history` show it. "
-    "Or give --stream or --input, for all such alarms."
+    "Or give --stream or --input, for all such alarms, or --incident for a whole incident."
 )
 
 
@@ -30,6 +30,9 @@ def _action(function: Callable[..., None]) -> click.Command:
             "--token", metavar="TEXT", help="Name this action, so that repeating it does nothing twice."
         ),
         click.option("--comment", "-m", default="", help="Why, for the record."),
+        click.option(
+            "--incident", type=click.IntRange(1, 2**63 - 1), metavar="ID", help="This incident of the stream."
+        ),
         click.option("--input", metavar="NAME", help="The alarms on this sensor or actuator."),
         click.option("--stream", metavar="NAME", help="The alarms of this stream."),
         click.argument("number", type=click.IntRange(1, 2**63 - 1), required=False),
@@ -50,8 +53,8 @@ def _send(
 ) -> None:
     from streamslds.service import Operator
 
-    if all(request[name] is None for name in ("number", "stream", "input")):
-        raise click.UsageError("give an alarm's number, or --stream or --input")
+    if all(request[name] is None for name in ("number", "stream", "input", "incident")):
+        raise click.UsageError("give an alarm's number, or --stream, --input or --incident")
     with Operator(address, timeout=timeout, key=key, server_key=server_key) as operator:
         click.echo(action_line(getattr(operator, kind)(**request)))
 
@@ -92,3 +95,9 @@ def accept(**options: Any) -> None:
     That clears its alarm, and the stream's monitor goes on from the new level.
     """
     _send("accept", **options)
+
+
+@_action
+def comment(**options: Any) -> None:
+    """Add a comment to an alarm or an incident."""
+    _send("comment", **options)

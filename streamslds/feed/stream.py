@@ -90,10 +90,10 @@ class Stream(Feed):
         self._require_advanced()
         self.monitor.false_alarm_rate = rate
 
-    def accept(self, name: str | None = None) -> tuple[Event, ...]:
+    def accept(self, name: str | None = None, *, kind: str | None = None) -> tuple[Event, ...]:
         """Do as `Monitor.accept` does. No sample may be `ready`, so that its place among them is plain."""
         self._require_advanced()
-        return self.monitor.accept(name)
+        return self.monitor.accept(name, kind=kind)
 
     def push(
         self,

@@ -49,6 +49,25 @@ class Client:
         """Ask for the readings that were stored before and after an alarm."""
         return self._ask(wire.message("readings", number=number), timeout)
 
+    def incidents(
+        self,
+        stream: str | None = None,
+        *,
+        since: float | None = None,
+        until: float | None = None,
+        channel: str | None = None,
+        text: str | None = None,
+        before: int | None = None,
+        limit: int = wire.PAGE,
+        timeout: float = 5.0,
+    ) -> Message:
+        """Search the `incidents`, newest first, by time, by a suspect's name, and by text such as a comment.
+
+        For the next page, pass the last one's `number` as `before`.
+        """
+        search = {"since": since, "until": until, "channel": channel, "text": text, "before": before}
+        return self._ask(wire.message("incidents", stream=stream, limit=limit, **search), timeout)
+
     def close(self) -> None:
         """Disconnect at once. Leaving a `with` block does so too."""
         self._socket.close()

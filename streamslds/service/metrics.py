@@ -22,8 +22,9 @@ _GAUGES = {
     "score": ("score", "The strongest evidence of any test, in standard deviations."),
     "stale": ("stale", "1 while the feed is stale."),
     "quiet_for": ("quiet_seconds", "Time since the last sample."),
+    "unacknowledged_alarms": ("unacknowledged_alarms", "Alarms neither acknowledged nor shelved."),
+    "unacknowledged_incidents": ("unacknowledged_incidents", "Incidents that have such alarms."),
 }
-_HANDLED = {"acknowledged", "shelved_until"}
 _PATIENCE = 10.0  # seconds; a scrape fails if the service's loop hangs
 _BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 
@@ -55,7 +56,7 @@ class Metrics:
 
     def collect(self) -> Iterator[Any]:
         counter, gauge = self._families.CounterMetricFamily, self._families.GaugeMetricFamily
-        totals = self._console.ask({"type": "status"}).result(_PATIENCE)
+        totals = self._console.ask({"type": "status", "brief": True}).result(_PATIENCE)
         streams = totals["streams"]
 
         def by_stream(kind: Any, name: str, text: str, values: list[float]) -> Any:
@@ -70,11 +71,8 @@ class Metrics:
             yield by_stream(gauge, name, text, [status[field] for status in streams.values()])
         counts: list[float] = [len(status["alarms"]) for status in streams.values()]
         yield by_stream(gauge, "open_alarms", "Alarms raised and not yet cleared.", counts)
-        counts = [
-            len(status["unacknowledged"]) + sum(not _HANDLED & alarm.keys() for alarm in status["alarms"])
-            for status in streams.values()
-        ]
-        yield by_stream(gauge, "unacknowledged_alarms", "Alarms neither acknowledged nor shelved.", counts)
+        counts = [status["incident"] is not None for status in streams.values()]
+        yield by_stream(gauge, "open_incidents", "1 while an incident is open.", counts)
         connected = gauge("streamslds_source_connected", "1 while the feed is reached.", labels=["stream"])
         for stream, status in streams.items():
             if status["source"]:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from streamslds.model.names import unknown
-from streamslds.service import wire
+from streamslds.service import incident_requests, wire
 from streamslds.service.access import Forbidden, Rights
 from streamslds.service.console import Reply
+from streamslds.service.storage.unacknowledged import Counts
 from streamslds.service.streams import actions
 from streamslds.service.streams.engine import Engine
 from streamslds.service.streams.served import ServedStream
@@ -16,12 +17,13 @@ from streamslds.service.wire import Message
 from streamslds.support.text import quoted
 
 _QUESTIONS = {
-    "status": ("streams",),
+    "status": ("streams", "brief"),
     "describe": ("stream",),
     "replay": ("after", "streams"),
     "history": ("stream", "before", "limit"),
     "recent": ("stream",),
     "readings": ("number",),
+    **incident_requests.QUESTIONS,
 }
 _ORDERS = {kind: (*actions.FIELDS, *(["seconds"] if kind == "shelve" else [])) for kind in wire.ACTIONS}
 _FIELDS = {kind: frozenset({"v", "type", "id", *fields}) for kind, fields in (_QUESTIONS | _ORDERS).items()}
@@ -51,6 +53,8 @@ class Requests:
             if not rights.operate:
                 raise Forbidden(f"the key {quoted(rights.name)} may not operate")
             self._engine.submit(actions.checked(request, rights.name, finish, self._engine))
+        elif rights.read and kind in incident_requests.QUESTIONS:
+            finish(incident_requests.answer(request, self._engine))
         elif rights.read or kind in ("status", "describe"):
             question: Callable[[Message, Rights], Message] = getattr(self, f"_{kind}_of")
             finish(question(request, rights))
@@ -61,10 +65,27 @@ class Requests:
         """A key that only feeds is told the counters of its own streams, and no more."""
         streams = self._named(request)
         if rights.read:
-            found = {served.name: served.status() for served in streams}
+            counts = self._engine.store.unacknowledged.counts()
+            brief = request.get("brief") is True
+            found = {s.name: self._stream_status(s, counts.get(s.name, Counts()), brief) for s in streams}
         else:
             found = {s.name: {"counters": s.status()["counters"]} for s in streams if rights.may_feed(s.name)}
         return self._totals | {"last_action": self._history.last_action, "streams": found}
+
+    def _stream_status(self, served: ServedStream, counts: Counts, brief: bool) -> Message:
+        """Add to a heartbeat's fields, which list only the latest unacknowledged alarm on each input."""
+        status = served.status()
+        if counts.alarms and not brief:
+            alarms = (
+                self._engine.store.unacknowledged.cleared(served.name, wire.PAGE) + status["unacknowledged"]
+            )
+            status["unacknowledged"] = list({alarm["number"]: alarm for alarm in alarms}.values())
+        incident = self._engine.annunciator.incidents.open.get(served.name)
+        return status | {
+            "incident": incident.story.id if incident else None,
+            "unacknowledged_alarms": counts.alarms,
+            "unacknowledged_incidents": counts.incidents,
+        }
 
     def _describe_of(self, request: Message, rights: Rights) -> Message:
         served = self._engine.stream(request.get("stream"))
@@ -79,21 +100,20 @@ class Requests:
     def _replay_of(self, request: Message, rights: Rights) -> Message:
         after, wanted = wire.count(request, "after"), None
         if request.get("streams") is not None:
-            # A stream that was removed still has its history.
-            known = self._engine.annunciator.streams
-            wanted = {
-                n if type(n) is str and n in known else self._engine.stream(n).name for n in _names(request)
-            }
+            wanted = set(map(self._engine.known_stream, _names(request)))
         return {"after": after} | self._history.replay(after, wanted)
 
     def _history_of(self, request: Message, rights: Rights) -> Message:
-        stream = None if request.get("stream") is None else self._engine.stream(request["stream"]).name
+        stream = None if request.get("stream") is None else self._engine.known_stream(request["stream"])
         page = {
             name: wire.count(request, name) for name in ("before", "limit") if request.get(name) is not None
         }
         limit = page["limit"] = min(page.get("limit", wire.PAGE), wire.PAGE)
         return {
-            "alarms": [self._handled(alarm) for alarm in self._history.latest("alarms", stream, **page)],
+            "alarms": [
+                self._history.with_acknowledgement(alarm)
+                for alarm in self._history.latest("alarms", stream, **page)
+            ],
             "actions": self._history.latest("actions", stream, limit=limit),
         }
 
@@ -106,16 +126,10 @@ class Requests:
         alarm = self._engine.alarm(wire.count(request, "number"))
         served = self._engine.streams.get(alarm["stream"])
         return {
-            "alarm": self._handled(alarm),
+            "alarm": self._history.with_acknowledgement(alarm),
             "cleared": self._history.clearing(alarm) if alarm["state"] == "raised" else None,
             "actions": self._history.actions_on(alarm["number"]),
         } | self._engine.excerpts.read(alarm, served.trend if served else None)
-
-    def _handled(self, alarm: Message) -> Message:
-        """The alarm with the time when it was first acknowledged."""
-        acts = self._history.actions_on(alarm["number"])
-        times = [action["time"] for action in acts if action["action"] == "acknowledge"]
-        return alarm | {"acknowledged": times[0]} if times else alarm
 
     def _named(self, request: Message) -> list[ServedStream]:
         if request.get("streams") is None:

@@ -11,7 +11,7 @@ import msgpack
 VERSION = 1
 ADDRESS = "tcp://127.0.0.1:5570"
 KINDS = ("alarm", "filtered", "smoothed", "heartbeat", "action")
-ACTIONS = ("acknowledge", "shelve", "unshelve", "accept")
+ACTIONS = ("acknowledge", "shelve", "unshelve", "accept", "comment")
 
 MAX_MESSAGE = 2**20  # bytes
 MAX_FRAME = 4 * MAX_MESSAGE  # up to here a message is refused with a reply; past it ZeroMQ hangs up
@@ -95,6 +95,18 @@ def count(found: Message, field: str) -> int:
     value = found.get(field)
     if type(value) is not int or not 0 <= value < 2**63:
         raise ValueError(f"{field} must be a whole number from 0 to 2**63 - 1, not {reprlib.repr(value)}")
+    return value
+
+
+def text(found: Message, field: str, longest: int) -> str | None:
+    """Return an optional field of text, or raise ValueError."""
+    value = found.get(field)
+    if value is not None and not (type(value) is str and len(value) <= longest):
+        raise ValueError(f"{field} must be text of at most {longest:,} characters")
+    try:
+        (value or "").encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"{field} is not valid Unicode") from None
     return value
 
 

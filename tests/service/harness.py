@@ -98,7 +98,7 @@ def commit(engine):
     announced = []
     while engine.busy:
         engine.commit(group := engine.work())
-        announced += group.announcements
+        announced += [message for message in group.announcements if message["type"] != "incident"]
     return announced
 
 

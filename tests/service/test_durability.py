@@ -190,7 +190,7 @@ DAMAGE = {
     "alarm": (lambda s: sql(s, "UPDATE alarms SET body = zeroblob(99)"), "checksum"),
     "checkpoint": (lambda s: sql(s, "UPDATE checkpoints SET state = substr(state, 1, 99)"), "damaged"),
     "no checkpoint": (lambda s: sql(s, "DELETE FROM checkpoints"), "checkpoint of 'a' is missing"),
-    "newer": (lambda s: sql(s, "PRAGMA user_version = 3"), "format version 3"),
+    "newer": (lambda s: sql(s, "PRAGMA user_version = 99"), "format version 99"),
     "foreign": (lambda s: sql(s, "PRAGMA application_id = 0"), "not a streamslds store"),
 }
 

@@ -123,7 +123,7 @@ def test_a_light_stream_does_not_wait_for_a_heavy_ones_backlog(make_service, mon
             engine.commit(group := engine.work())
             assert engine.streams["light"].stream.monitor.index == k + 1
             assert now[0] - began <= served.TURN + 0.06 and "whole" not in group.receipts[None]
-            alarms += group.announcements
+            alarms += [message for message in group.announcements if message["type"] == "alarm"]
         assert events(alarms + commit(engine)) == unbroken(Y)[1]
 
 

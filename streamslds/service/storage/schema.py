@@ -33,6 +33,30 @@ _STEPS = (
     CREATE TABLE restores (last INTEGER NOT NULL, resumed INTEGER PRIMARY KEY);
     CREATE TABLE sources (name TEXT PRIMARY KEY, body BLOB NOT NULL)
     """,
+    # `migration` then fills these from what an older store holds.
+    """
+    CREATE TABLE incidents (
+        number INTEGER PRIMARY KEY, stream TEXT NOT NULL, id INTEGER NOT NULL, gravity INTEGER NOT NULL,
+        since REAL NOT NULL, until REAL, channels TEXT NOT NULL, words TEXT NOT NULL, body BLOB NOT NULL,
+        UNIQUE (stream, id));
+    CREATE INDEX open_incidents ON incidents (number) WHERE until IS NULL;
+    CREATE TABLE incident_log (number INTEGER PRIMARY KEY, stream TEXT NOT NULL, body BLOB NOT NULL);
+    CREATE TABLE incident_actions (
+        stream TEXT, incident INTEGER, action INTEGER, PRIMARY KEY (stream, incident, action)) WITHOUT ROWID;
+    ALTER TABLE actions ADD COLUMN words TEXT NOT NULL DEFAULT '';
+    ALTER TABLE alarms ADD COLUMN incident INTEGER;
+    ALTER TABLE alarms ADD COLUMN raised INTEGER;
+    CREATE INDEX alarms_by_incident ON alarms (stream, incident, raised, number);
+    CREATE TABLE unacknowledged (
+        alarm INTEGER PRIMARY KEY, stream TEXT NOT NULL, incident INTEGER NOT NULL, kind TEXT NOT NULL,
+        input TEXT NOT NULL, cleared INTEGER NOT NULL, body BLOB NOT NULL);
+    CREATE INDEX unacknowledged_by_incident ON unacknowledged (stream, incident, kind, input, cleared);
+    CREATE TABLE recordings (
+        incident INTEGER PRIMARY KEY, stream TEXT NOT NULL, first INTEGER NOT NULL, running INTEGER NOT NULL,
+        body BLOB NOT NULL);
+    CREATE TABLE recorded (
+        incident INTEGER, sample INTEGER, body BLOB NOT NULL, PRIMARY KEY (incident, sample))
+    """,
 )
 VERSION = len(_STEPS)
 

@@ -10,6 +10,9 @@ from streamslds.service.storage import schema
 from streamslds.service.storage.custody import Custody
 from streamslds.service.storage.database import Database, StoreError, seal
 from streamslds.service.storage.history import History
+from streamslds.service.storage.incidents import IncidentTables
+from streamslds.service.storage.migration import migrate
+from streamslds.service.storage.unacknowledged import Unacknowledged
 
 __all__ = ["Checkpoint", "Store", "StoreError"]
 
@@ -63,6 +66,8 @@ class Store(Database):
         self.check()
         self.execute("BEGIN IMMEDIATE")
         schema.upgrade(self._db, version)
+        if version < 3:
+            migrate(self)
         if not version:
             self.execute("INSERT INTO store (id, trimmed) VALUES (?, 0)", secrets.token_hex(8))
         rows = list(self.rows("SELECT id, trimmed FROM store"))
@@ -72,6 +77,8 @@ class Store(Database):
         self.batch: int = self.value("SELECT max(batch) FROM journal") or trimmed
         if self.value("SELECT count(*) FROM journal") != self.batch - trimmed:
             raise self.damaged("part of its journal is missing")
+        self.incidents = IncidentTables(self)
+        self.unacknowledged = Unacknowledged(self)
         self.history = History(self, self.id, keep_alarms)
         self.history.resume(self._custody.resume_after(self.id, self.last_alarm, marked=version > 1))
         self._mark()

@@ -1,12 +1,15 @@
-"""What an operator can do about an alarm: acknowledge it, shelve it for a time, or accept it as normal."""
+"""What an operator can do about an alarm or an incident: acknowledge, shelve, accept it, or comment on it."""
 
+import math
 import reprlib
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from streamslds.service import wire
 from streamslds.service.console import Reply
+from streamslds.service.storage.incidents import StoredIncident
 from streamslds.service.streams.annunciator import point
 from streamslds.service.streams.served import Change, ServedStream
 from streamslds.service.wire import Message
@@ -15,17 +18,18 @@ from streamslds.support.text import quoted
 if TYPE_CHECKING:
     from streamslds.service.streams.engine import Engine, Group
 
-FIELDS = ("number", "stream", "input", "comment", "token")
+FIELDS = ("number", "stream", "input", "incident", "comment", "token")
 
 
 @dataclass(slots=True, kw_only=True)
 class Action:
-    """A checked request. It is about one raised `alarm`, or about a stream's, or about those of one input."""
+    """A checked request about one raised `alarm`, an `incident`, an `input`'s alarms, or else a stream's."""
 
     kind: str
     stream: str
     alarm: Message | None
     input: str | None
+    incident: int | None
     seconds: float | None
     comment: str
     token: str | None
@@ -34,29 +38,42 @@ class Action:
 
 
 def checked(request: Message, by: str, reply: Reply, engine: "Engine") -> Action:
-    kind, alarm, seconds = request["type"], None, request.get("seconds")
-    name = _text(request, "input", 1000)
-    if request.get("number") is None:
-        stream = engine.stream(request.get("stream")).name
-    else:
+    """Return the action that a request asks for, or raise ValueError."""
+    kind = request["type"]
+    name = wire.text(request, "input", 1000)
+    alarm = incident = None
+    if request.get("incident") is not None:
+        if request.get("number") is not None or name is not None:
+            raise ValueError("an incident is handled as a whole, so give no alarm's number or input with it")
+        found = engine.incident(request.get("stream"), wire.count(request, "incident"))
+        stream = found.stream
+        incident = found.story.id
+    elif request.get("number") is not None:
         alarm = engine.alarm(wire.count(request, "number"))
-        stream = engine.stream(alarm["stream"]).name
+        stream = alarm["stream"]
         if alarm["state"] != "raised":
             raise ValueError(f"number {alarm['number']} cleared an alarm; give the number that raised it")
         if request.get("stream") not in (None, stream) or name not in (None, alarm["input"]):
             raise ValueError(f"alarm {alarm['number']} is about another stream or input")
+    else:
+        stream = engine.stream(request.get("stream")).name
+    seconds = request.get("seconds")
     if kind == "shelve" and not (type(seconds) in (int, float) and 0 < (seconds or 0) <= wire.MAX_SHELF):
         raise ValueError(
             f"seconds must be above 0 and at most {wire.MAX_SHELF:,} (31 days), not {reprlib.repr(seconds)}"
         )
+    comment = wire.text(request, "comment", wire.MAX_COMMENT) or ""
+    if kind == "comment" and not comment.strip():
+        raise ValueError("the comment is empty")
     return Action(
         kind=kind,
         stream=stream,
         alarm=alarm,
         input=name,
+        incident=incident,
         seconds=seconds,
-        comment=_text(request, "comment", wire.MAX_COMMENT) or "",
-        token=_text(request, "token", wire.MAX_SESSION),
+        comment=comment,
+        token=wire.text(request, "token", wire.MAX_SESSION),
         by=by,
         reply=reply,
     )
@@ -64,80 +81,162 @@ def checked(request: Message, by: str, reply: Reply, engine: "Engine") -> Action
 
 def perform(action: Action, engine: "Engine", group: "Group") -> Message:
     """Act inside the group's transaction and return the record, or raise ValueError with nothing changed."""
-    history, annunciator = engine.store.history, engine.annunciator
-    if action.token is not None and (earlier := history.action(action.token)):
-        other = action.alarm and action.kind != "unshelve" and action.alarm["number"] not in earlier["alarms"]
-        if other or (earlier["action"], earlier["stream"]) != (action.kind, action.stream):
+    if action.token is not None and (earlier := engine.store.history.action(action.token)):
+        if not _repeats(action, earlier):
             raise ValueError(f"the token was used for another action, number {earlier['number']}")
         return earlier
-    served, now = engine.stream(action.stream), time.time()
-    standing, more = served.standing, {}
+    annunciator = engine.annunciator
+    details: Message = {
+        "time": time.time(),
+        "comment": action.comment,
+        "by": action.by,
+        "token": action.token,
+    }
+    if action.incident is not None:
+        details["incident"] = action.incident
+    if action.seconds is not None:
+        details["until"] = details["time"] + action.seconds
+
+    if action.kind == "unshelve":
+        return _unshelve(_shelves_meant(action, engine), details, engine, group)
     if action.kind == "accept":
-        alarms = _accept(action, served, engine, group)
-    elif action.kind == "unshelve":
-        alarms = _unshelve(_chosen(action, list(standing.shelves.values()), "shelved"), engine)
+        alarms = _accept(action, engine.stream(action.stream), engine, group)
     else:
-        showing = [*standing.open_alarms.values(), *standing.returned_alarms.values()]
-        alarms = [action.alarm] if action.alarm else _chosen(action, showing, "open or unacknowledged")
-        for alarm in alarms:
-            if action.seconds is None:
-                annunciator.acknowledge(alarm, now)
-            else:
-                more["until"] = now + action.seconds
-                annunciator.shelve(alarm, more["until"])
-    who = {"time": now, "comment": action.comment, "by": action.by, "token": action.token}
-    return _record(action.kind, action.stream, alarms, who | more, engine, group)
+        alarms = _alarms_meant(action, engine)
+    record = _record(action.kind, action.stream, alarms, details, engine, group)
+    if action.kind == "acknowledge":
+        annunciator.acknowledge(alarms, record)
+    elif action.kind == "shelve":
+        annunciator.shelve(alarms, record)
+    return record
 
 
 def expire(engine: "Engine", group: "Group") -> None:
     """Bring back the alarms whose time on the shelf is over."""
-    who = {"time": (now := time.time()), "comment": "the time is over", "by": "service", "token": None}
+    now = time.time()
+    details = {"time": now, "comment": "the time is over", "by": "service", "token": None}
+    over: dict[tuple[str, float], list[Message]] = {}
     for shelf in engine.annunciator.shelves():
         if shelf["until"] <= now:
-            _record("unshelve", shelf["stream"], _unshelve([shelf], engine), who, engine, group)
+            over.setdefault((shelf["stream"], shelf["until"]), []).append(shelf)
+    for shelves in over.values():
+        _unshelve(shelves, details, engine, group)
+
+
+def _repeats(action: Action, earlier: Message) -> bool:
+    """Tell whether an action is the one that was recorded under its token, and not a changed one."""
+    asked = action.kind, action.stream, action.incident, action.comment
+    if asked != (earlier["action"], earlier["stream"], earlier.get("incident"), earlier["comment"]):
+        return False
+    if action.seconds is not None and not math.isclose(
+        action.seconds, earlier["until"] - earlier["time"], abs_tol=1e-3
+    ):
+        return False
+    # Unshelving records the alarm that comes back, which may be a later one than was named.
+    return action.alarm is None or action.kind == "unshelve" or action.alarm["number"] in earlier["alarms"]
 
 
 def _record(
-    kind: str, stream: str, alarms: list[Message], who: Message, engine: "Engine", group: "Group"
+    kind: str, stream: str, alarms: list[Message], details: Message, engine: "Engine", group: "Group"
 ) -> Message:
     numbers = sorted(alarm["number"] for alarm in alarms)
-    record = engine.store.history.add_action(
-        wire.message("action", stream=stream, action=kind, alarms=numbers, **who)
-    )
+    incidents = {found["incident"] for found in (details, *alarms) if found.get("incident")}
+    message = wire.message("action", stream=stream, action=kind, alarms=numbers, **details)
+    record = engine.store.history.add_action(message, incidents)
     group.announcements.append(record)
     return record
 
 
-def _unshelve(shelves: list[Message], engine: "Engine") -> list[Message]:
-    """Return the open alarms that come back, or else those that were shelved."""
-    for shelf in shelves:
-        engine.annunciator.unshelve(shelf)
-    return [
-        engine.annunciator.streams[shelf["stream"]].open_alarms.get(point(shelf), shelf) for shelf in shelves
+def _alarms_meant(action: Action, engine: "Engine") -> list[Message]:
+    """Return the raised alarms that are to be acknowledged, shelved or commented on."""
+    if action.alarm:
+        return [action.alarm]
+    history = engine.store.history
+    unacknowledged = engine.store.unacknowledged
+    open_alarms = list(engine.annunciator.streams[action.stream].open_alarms.values())
+    if action.incident is not None:
+        if action.kind == "comment":
+            return []
+        listed = [alarm for alarm in open_alarms if alarm["incident"] == action.incident]
+        listed += unacknowledged.of_incident(action.stream, action.incident)
+        if action.kind == "shelve":
+            # An alarm that chatters is to be shelved even at a moment when it is cleared.
+            listed += history.latest_raised(action.stream, action.incident)
+        if action.kind == "shelve" and not listed:
+            raise ValueError(f"the alarms of incident {action.incident} are no longer kept")
+        return _in_order(listed)
+    listed = [*open_alarms, *unacknowledged.cleared(action.stream)]
+    if action.kind == "shelve" and action.input not in (None, *(alarm["input"] for alarm in listed)):
+        recent = history.latest("alarms", action.stream)
+        listed = [alarm for alarm in recent if (alarm["state"], alarm["input"]) == ("raised", action.input)][
+            :1
+        ]
+    return _in_order(_chosen(action, listed, "open or unacknowledged"))
+
+
+def _in_order(alarms: list[Message]) -> list[Message]:
+    by_number = {alarm["number"]: alarm for alarm in alarms}
+    return [by_number[number] for number in sorted(by_number)]
+
+
+def _shelves_meant(action: Action, engine: "Engine") -> list[Message]:
+    shelves = list(engine.annunciator.streams[action.stream].shelves.values())
+    if action.incident is None:
+        return _chosen(action, shelves, "shelved")
+    incident = engine.incident(action.stream, action.incident)
+    return _of_incident(incident, shelves, lambda shelf: point(shelf) in incident.points, "shelved")
+
+
+def _unshelve(shelves: list[Message], details: Message, engine: "Engine", group: "Group") -> Message:
+    """End some of a stream's shelves. The record names the alarms that come back, or else the shelved."""
+    stream = shelves[0]["stream"]
+    open_alarms = engine.annunciator.streams[stream].open_alarms
+    alarms = [
+        open_alarms.get(point(shelf)) or engine.store.history.alarm(shelf["number"]) or shelf
+        for shelf in shelves
     ]
+    record = _record("unshelve", stream, alarms, details, engine, group)
+    engine.annunciator.unshelve(shelves)
+    group.announcements += engine.annunciator.incidents.take_news()
+    return record
 
 
 def _accept(action: Action, served: ServedStream, engine: "Engine", group: "Group") -> list[Message]:
-    """The stream is checkpointed with the action, so that no replay can put a sample on its wrong side."""
+    """Accept the alarms that are meant, and return all that this has cleared.
+
+    The stream is checkpointed with the action, so that no replay can put a sample on its wrong side.
+    """
     if action.alarm and action.alarm["kind"] == "stale":
         raise ValueError("a stale feed cannot be accepted as normal; shelve the alarm, or change stale_after")
-    before = {where: alarm for where, alarm in served.standing.open_alarms.items() if where[0] != "stale"}
-    chosen = _chosen(action, list(before.values()), "open")
+    before = [alarm for alarm in served.standing.open_alarms.values() if alarm["kind"] != "stale"]
+    if action.incident is None:
+        chosen = _chosen(action, before, "open")
+    else:
+        incident = engine.incident(action.stream, action.incident)
+        chosen = _of_incident(incident, before, lambda alarm: alarm["incident"] == action.incident, "open")
     if action.alarm and chosen[0]["number"] != action.alarm["number"]:
         raise ValueError(f"alarm {action.alarm['number']} has cleared, and another has been raised since")
-    name = action.alarm["input"] if action.alarm else action.input
-    if action.alarm and name is None and len(before) > 1:
-        raise ValueError("an alarm that names no input can be accepted only with the stream's others")
     # After an upgrade, a published alarm may be one that the monitor does not have.
-    own = {(event.kind, event.input) for event in served.stream.monitor.alarms}
-    events = list(served.stream.accept(name)) if any(name in (None, input) for _, input in own) else []
-    events += [served.cleared(alarm) for alarm in chosen if point(alarm) not in own]
+    in_monitor = {(event.kind, event.input) for event in served.stream.monitor.alarms}
+    events = [served.cleared(alarm) for alarm in chosen if point(alarm) not in in_monitor]
+    # All of an input's alarms are accepted together, as a stuck sensor may also be accused of an attack.
+    for name in dict.fromkeys(alarm["input"] for alarm in chosen if point(alarm) in in_monitor):
+        events += served.stream.accept(name, kind=None if name else "unexplained")
     engine.record(served, [Change(event, "accepted") for event in events], group)
     engine.checkpoint(served)
-    return [alarm for where, alarm in before.items() if where not in served.standing.open_alarms]
+    return [alarm for alarm in before if point(alarm) not in served.standing.open_alarms]
+
+
+def _of_incident(
+    incident: StoredIncident, among: list[Message], belongs: Callable[[Message], bool], state: str
+) -> list[Message]:
+    if not (chosen := list(filter(belongs, among))):
+        raise ValueError(f"incident {incident.story.id} has no {state} alarm")
+    return chosen
 
 
 def _chosen(action: Action, among: list[Message], state: str) -> list[Message]:
+    """Return the alarms or shelves that an action picks by number or by input. It must pick some."""
     if action.alarm:
         chosen = [found for found in among if point(found) == point(action.alarm)]
         missing = f"alarm {action.alarm['number']} is not {state}"
@@ -148,14 +247,3 @@ def _chosen(action: Action, among: list[Message], state: str) -> list[Message]:
     if not chosen:
         raise ValueError(missing)
     return chosen
-
-
-def _text(request: Message, field: str, longest: int) -> str | None:
-    value = request.get(field)
-    if value is not None and not (type(value) is str and len(value) <= longest):
-        raise ValueError(f"{field} must be text of at most {longest:,} characters")
-    try:
-        (value or "").encode()
-    except UnicodeEncodeError:
-        raise ValueError(f"{field} is not valid Unicode") from None
-    return value

@@ -16,6 +16,7 @@ from streamslds.feed.entries import CLOSE
 from streamslds.feed.tidy import GRACE
 from streamslds.service import wire
 from streamslds.service.config import Config
+from streamslds.service.storage.incidents import StoredIncident
 from streamslds.service.storage.store import Store, StoreError
 from streamslds.service.streams import actions, recovery
 from streamslds.service.streams.actions import Action
@@ -45,7 +46,7 @@ class Group:
     remembered: dict[str, Any] = field(default_factory=dict)  # by source
     failures: dict[ServedStream, str] = field(default_factory=dict)  # why a stream's samples were not taken
     receipts: dict[Sender | None, list[Any]] = field(default_factory=dict)
-    announcements: list[Message] = field(default_factory=list)  # alarms and actions
+    announcements: list[Message] = field(default_factory=list)  # alarms, actions and incidents
     answers: list[tuple[Action, Message]] = field(default_factory=list)
 
 
@@ -90,12 +91,26 @@ class Engine:
                 raise ValueError(f"a stream must be named; there are {listed(self.streams)}") from None
             return next(iter(self.streams.values()))
 
+    def known_stream(self, name: Any) -> str:
+        """Return the name of a stream that is served, or that was removed and still has its history."""
+        known = type(name) is str and (
+            name in self.annunciator.streams or self.annunciator.incidents.knows(name)
+        )
+        return name if known else self.stream(name).name
+
+    def incident(self, stream: Any, id_: int) -> StoredIncident:
+        """Return a stream's incident, or raise ValueError."""
+        stream = self.known_stream(stream)
+        if incident := self.annunciator.incidents.get(stream, id_):
+            return incident
+        raise ValueError(f"the stream {quoted(stream)} has no incident {id_}, or it is no longer kept")
+
     def alarm(self, number: int) -> Message:
         """An alarm of the history, or one that still stands though the history has forgotten it."""
-        if alarm := self.store.history.alarm(number):
+        if alarm := self.store.history.alarm(number) or self.store.unacknowledged.get(number):
             return alarm
         for standing in self.annunciator.streams.values():
-            for alarm in (*standing.open_alarms.values(), *standing.returned_alarms.values()):
+            for alarm in standing.open_alarms.values():
                 if alarm["number"] == number:
                     return alarm
         raise ValueError(f"there is no alarm {number}, or it is no longer kept")
@@ -108,9 +123,8 @@ class Engine:
 
     def submit(self, action: Action) -> None:
         """An acceptance changes the monitor, so it waits for the samples that came before it."""
-        served = self.streams[action.stream]
         if action.kind == "accept":
-            self._enqueue(served, action)
+            self._enqueue(self.stream(action.stream), action)
         else:
             self._actions.append(action)
 
@@ -180,6 +194,7 @@ class Engine:
                     served.reconcile_at is not None
                     or output.changes
                     or served.name in self.excerpts.unfinished
+                    or served.name in self.annunciator.incidents.open
                 ):
                     self.record(served, output.changes, group)
             for served in group.disagreeing:
@@ -197,17 +212,28 @@ class Engine:
             self._checkpoint_some(1 + samples // 64)
 
     def record(self, served: ServedStream, changes: Iterable[Change], group: Group) -> None:
-        """Keep a stream's events as alarms, with the readings around them. Inside a transaction."""
+        """Keep a stream's events as alarms and incidents, with their readings. Inside a transaction."""
+        incidents = self.annunciator.incidents
         for event, reason in changes:
-            if alarm := self.annunciator.record(served.name, event, reason):
-                group.announcements.append(alarm)
+            if alarm := self.annunciator.record(served.name, event, reason, served.trend):
+                group.announcements += [alarm, *incidents.take_news()]
                 # A whole fleet may go stale at once, and must not push the attacks' readings out.
                 if event.state == "raised" and event.kind != "stale":
                     self.excerpts.begin(alarm, served.trend)
+                    self.excerpts.recordings.begin(incidents.open[served.name], served.trend)
         if served.reconcile_at is not None and served.trend.end >= served.reconcile_at:
             served.reconcile_at = None
             self.record(served, served.differences(), group)
+        incidents.settle(served.name, served.trend.end)
+        group.announcements += incidents.take_news()
+        self.excerpts.recordings.follow(served.name, incidents.open.get(served.name), served.trend)
         self.excerpts.finish(served.name, served.trend)
+
+    def end_incident(self, name: str, group: Group) -> None:
+        """End a stream's incident, if its alarms have cleared, as no more samples will follow on."""
+        self.annunciator.incidents.settle(name, None)
+        group.announcements += self.annunciator.incidents.take_news()
+        self.excerpts.recordings.stop(name)
 
     def reconcile(self, served: ServedStream, group: Group) -> None:
         """A journal replayed by another release may end with other alarms open than were published.

@@ -56,6 +56,8 @@ def start(engine: Engine, reset: Collection[str] = ()) -> Group:
         engine.checkpoint_soon(behind.keys() & engine.streams.keys())
         for name in reset:
             _discard(name, engine, group)
+        for name in engine.annunciator.incidents.open.keys() - engine.streams.keys():
+            engine.end_incident(name, group)
         for name, served in engine.streams.items():
             if served.pending:
                 continue
@@ -161,6 +163,7 @@ class Reload:
         served.reconcile_at = None
         engine.record(served, [Change(served.cleared(alarm), reason) for alarm in alarms], group)
         engine.excerpts.finish(served.name, served.trend, early=True)
+        engine.end_incident(served.name, group)
 
 
 class _Templates:
@@ -216,3 +219,4 @@ def _discard(name: str, engine: Engine, group: Group) -> None:
             event_of(alarm), state="cleared", index=0, time=time.time() if point(alarm) == STALE else None
         )
         group.announcements += filter(None, [engine.annunciator.record(name, event, "reset")])
+    engine.end_incident(name, group)
