@@ -58,7 +58,7 @@ def as_sent(event):
 def events(alarms):
     """Alarms without what the service adds to them."""
     added = {"v", "type", "stream", "store", "number", "logged"}
-    received = msgpack.unpackb(msgpack.packb(alarms))
+    received = msgpack.unpackb(msgpack.packb(list(alarms)))
     return [{name: value for name, value in alarm.items() if name not in added} for alarm in received]
 
 

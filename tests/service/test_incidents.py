@@ -7,7 +7,7 @@ import pytest
 
 from streamslds import Monitor
 from streamslds.alarms.incidents import QUIET, Incidents
-from streamslds.service import Operator
+from streamslds.service import Operator, Producer
 from streamslds.service.access import Rights
 from streamslds.service.requests import Requests
 from streamslds.service.streams.recordings import MOST_SAMPLES
@@ -244,7 +244,8 @@ def test_incidents_are_found_by_date_channel_and_text(make_service):
     service = make_service()
     day = 1_700_000_000
     with service.in_thread(), Operator(service.address) as operator:
-        send(service, readings(400), times=range(day, day + 400))
+        with Producer(service.address) as producer:
+            producer.send_many(readings(400), times=range(day, day + 400))
         said = invoke(
             "comment", "--incident", 2, "-m", "Work ORDER 100%", "--connect", service.address
         ).stdout
