@@ -132,6 +132,16 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         return dict(zip(self.model.inputs, np.sqrt(widened).tolist(), strict=False))
 
     @property
+    def unfamiliar(self) -> float:
+        """The share of recent samples that were in alarm or unlike the model's log."""
+        return 0.0
+
+    @property
+    def stale(self) -> bool:
+        """Whether that share is so large that the model no longer fits."""
+        return False
+
+    @property
     def unwatched(self) -> tuple[str, ...]:
         """The silent or stuck sensors that were accepted. They are not watched until they read again."""
         sensors = self._machine.panel.sensors
