@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from streamslds.estimators.record import smooth
     from streamslds.estimators.results import Block, Event, MonitorBlock, MonitorStep, Step
     from streamslds.estimators.smoother import FixedLagSmoother
+    from streamslds.evaluation import evaluate
     from streamslds.identification import identify
     from streamslds.kernel.estimates import Estimate, Estimates, Result
     from streamslds.model import ChannelKind, Model
@@ -34,6 +35,7 @@ __all__ = [
     "MonitorStep",
     "Result",
     "Step",
+    "evaluate",
     "identify",
     "methods",
     "smooth",
@@ -53,6 +55,7 @@ _HOMES = {
     "MonitorStep": "estimators.results",
     "Result": "kernel.estimates",
     "Step": "estimators.results",
+    "evaluate": "evaluation",
     "identify": "identification",
     "smooth": "estimators.record",
 }

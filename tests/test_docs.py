@@ -41,15 +41,23 @@ def test_a_modules_examples_run(path):
     assert attempted and not failed
 
 
-def test_the_commands_of_getting_started_find_the_attacks(tmp_path, monkeypatch):
+def test_the_commands_of_getting_started_do_what_the_page_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/getting-started.md").read_text("utf-8")
-    for command in re.findall(r"^```sh\nstreamslds (.*)", page, re.MULTILINE):
-        result = CliRunner().invoke(main, shlex.split(command))
+    printed = {}
+    for command in "".join(re.findall(r"^```sh\n(.*?)^```", page, re.MULTILINE | re.DOTALL)).splitlines():
+        _, subcommand, *arguments = shlex.split(command)
+        result = CliRunner().invoke(main, [subcommand, *arguments])
         assert result.exit_code == 0, result.output
-    alarms = [json.loads(line) for line in result.stdout.splitlines()]
+        printed.setdefault(subcommand, []).append(result.stdout)
+    alarms = [json.loads(line) for line in printed["monitor"][0].splitlines()]
     assert {"level1", "pump2", "level3"} <= {alarm["input"] for alarm in alarms}
-    assert Path("estimates.csv").exists() and Path("report.html").exists()
+    assert all(Path(name).exists() for name in ("estimates.csv", "report.html", "evaluation.html"))
+    fresh, stale, compared = printed["evaluate"]
+    assert "For 1 incident a week, use --false-alarm-rate" in fresh and "Warning" not in fresh
+    assert "An alarm is open for" in stale and "pump1" in stale
+    new, old = map(float, re.search(r"^time in alarm +(\S+)% +(\S+)%", compared, re.MULTILINE).groups())
+    assert new < 5 and old > 80
 
 
 @pytest.mark.parametrize("page", PAGES[1:], ids=name)

@@ -18,7 +18,7 @@ LAYERS = [
     "identification feed",
     "files stream",
     "report river spark",
-    "service",
+    "evaluation service",
     "cli",
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}

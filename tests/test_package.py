@@ -22,7 +22,8 @@ def test_the_wheel_holds_the_package_and_nothing_else(tmp_path, monkeypatch):
         files = {name for name in wheel.namelist() if ".dist-info/" not in name}
     modules = {path.relative_to(ROOT).as_posix() for path in PACKAGE.rglob("*.py")}
     page = {path.relative_to(ROOT).as_posix() for path in (PACKAGE / "service/web/static").iterdir()}
-    assert files == modules | page | {"streamslds/py.typed", "streamslds/report/style.css"}
+    styles = {"streamslds/report/style.css", "streamslds/evaluation/style.css"}
+    assert files == modules | page | styles | {"streamslds/py.typed"}
     assert b"streamslds = streamslds.cli:main" in about["entry_points.txt"]
     assert "LICENSE" in about
 

@@ -15,6 +15,7 @@ _COMMANDS = (
     "demo",
     "fit",
     "check",
+    "evaluate",
     "monitor",
     "serve",
     "feed",

@@ -43,7 +43,7 @@ ATTACKS = (
 @click.option(
     "--save",
     metavar="FOLDER",
-    help="Also write normal.csv, feed.csv and tank.json, to try the other commands on.",
+    help="Also write logs and the model, tank.json, to try the other commands on.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="The seed of the noise.")
 @click.option("--live", is_flag=True, help="Run the plant, the service and its page, and attack by hand.")
@@ -104,10 +104,24 @@ def _run_script(report: str, save: str | None, seed: int) -> None:
     write_report(report, digest, title="Quadruple tank under attack", truth=truth)
     click.echo(f"Wrote {printable(report)}; open it in a browser.")
     if save is not None:
-        _write_log(Path(save, "normal.csv"), model, _run(model, 4 * STEPS, (), seed + 1)[1])
-        _write_log(Path(save, "feed.csv"), model, feed)
-        model.save(Path(save, "tank.json"))
-        click.echo(f"Wrote normal.csv, feed.csv and tank.json in {printable(save)}.")
+        _save_logs(Path(save), model, feed, seed)
+
+
+def _save_logs(folder: Path, model: "Model", feed: "Array", seed: int) -> None:
+    """Write the files that docs/getting-started.md works with."""
+    steps = 4 * STEPS
+    new_pump = (Attack("pump1", range(steps), 0.5, False, "is replaced by a stronger one"),)
+    logs = {
+        "normal.csv": _run(model, steps, (), seed + 1)[1],
+        "later.csv": _run(model, steps, (), seed + 2)[1],
+        "feed.csv": feed,
+        "new-pump.csv": _run(model, steps, new_pump, seed + 3)[1],
+        "new-pump-later.csv": _run(model, steps, new_pump, seed + 4)[1],
+    }
+    for name, table in logs.items():
+        _write_log(folder / name, model, table)
+    model.save(folder / "tank.json")
+    click.echo(f"Wrote {', '.join(logs)} and tank.json in {printable(str(folder))}.")
 
 
 def _run(model: "Model", steps: int, attacks: tuple[Attack, ...], seed: int) -> tuple["Array", "Array"]:
