@@ -57,12 +57,12 @@ class Inlet:
     """Any thread may call `deliver`, `offer`, `complain` and `ask`. The rest is the service's.
 
     Attributes:
-        store: The identity of the service's store.
+        installation: The identity of the service's store, which a copy in another place does not share.
         remembered: What the source's `remember` last gave, or None. It is set before `start`.
     """
 
     def __init__(self, engine: Engine, mailbox: Mailbox, console: Console, complaints: Complaints) -> None:
-        self.store = engine.store.id
+        self.installation = engine.store.installation
         self.remembered: Any = None
         self._engine, self._mailbox, self._console, self._complaints = engine, mailbox, console, complaints
         self._tickets: deque[_Ticket] = deque()  # in the order delivered

@@ -93,7 +93,7 @@ def tags(stream: StreamConfig) -> dict[str, str]:
 
 
 class RemoteSource(Source):
-    """Runs `converse` in a thread, and again whenever it fails, with the cause as the source's state."""
+    """Runs `run_session` in a thread, and again whenever it fails, with the cause as the source's state."""
 
     def __init__(self, streams: dict[str, StreamConfig], inlet: Inlet) -> None:
         super().__init__(streams, inlet)
@@ -101,7 +101,7 @@ class RemoteSource(Source):
         self._thread = threading.Thread(target=self._run, name=type(self).__name__, daemon=True)
 
     @abstractmethod
-    def converse(self) -> None:
+    def run_session(self) -> None:
         """Connect and deliver. Return once `closing` is set, or raise what went wrong."""
 
     def start(self) -> None:
@@ -117,7 +117,7 @@ class RemoteSource(Source):
         while not self.closing.is_set():
             began = time.monotonic()
             try:
-                self.converse()
+                self.run_session()
             except Exception as error:  # whatever the library raises, the source must go on
                 self.state = SourceState(False, _cause(error))
                 pause = min(pause, _REFUSED_PAUSE) if isinstance(error, ConnectionRefusedError) else pause

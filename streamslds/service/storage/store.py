@@ -82,6 +82,7 @@ class Store(Database):
         self.history = History(self, self.id, keep_alarms)
         self.history.resume(self._custody.resume_after(self.id, self.last_alarm, marked=version > 1))
         self._mark()
+        self.installation = self.id + self._custody.home  # a copy in another place has another
 
     @property
     def last_alarm(self) -> int:

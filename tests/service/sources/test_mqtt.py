@@ -94,8 +94,9 @@ def test_only_what_is_durable_is_acknowledged_and_only_the_rest_is_taken_again(b
 
     def life(remembered, publish, expect):
         got = []
-        inlet = SimpleNamespace(store="s", remembered=remembered)
-        inlet.deliver = lambda stream, body, receipt, channel=None: got.append((stream, body, receipt))
+        inlet = SimpleNamespace(installation="s", remembered=remembered)
+        inlet.deliver = lambda stream, body, receipt: got.append((stream, body, receipt))
+        inlet.offer = lambda stream, make, receipt: got.append((stream, make.args[1].payload, receipt))
         source = MqttSource(streams, inlet)
         source.start()
         until(lambda: source.state.connected)

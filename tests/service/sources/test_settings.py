@@ -27,7 +27,7 @@ SIGNED = OPC | {
 def made(folder, streams, model=PLANT, **settings):
     """A source that is never started."""
     config = configure(folder, model, streams, **settings)
-    return source_for(config.streams["a"].feed)(config.streams, SimpleNamespace(store="s"))
+    return source_for(config.streams["a"].feed)(config.streams, SimpleNamespace(installation="s"))
 
 
 @pytest.mark.parametrize(

@@ -1,35 +1,27 @@
 """One connection to a broker, driven by the thread that made it."""
 
 import contextlib
-import math
 import selectors
 import socket
 import ssl
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from paho.mqtt.client import Client, ConnectFlags, DisconnectFlags, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
-from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from streamslds.service.sources.mqtt import terms
+from streamslds.service.sources.mqtt.pings import PINGREQ, Pings
 from streamslds.service.sources.remote import TIMEOUT
-from streamslds.support.text import listed
 
-# Messages that an MQTT 5 broker may send before any is acknowledged. One sync to disk can cover them all.
-IN_FLIGHT = 10_000
-_KEEP_ALIVE = 15  # seconds
-_SESSION_EXPIRY = 7 * 86400  # seconds that an MQTT 5 broker keeps messages while the service is away
-_LARGEST = 4 * 2**20  # bytes in a packet
-_FILTERS = 8  # in one request; some brokers take no more
-# A cut cable shows only at the keep-alive, long after a sample's wait. So the broker is pinged when its
-# messages pause for the first of these seconds, and counts as away while its answer takes over the second.
-_LULL, _OVERDUE = 0.5, 1.0
-_PING = b"\xc0\x00"
+_FILTERS_PER_REQUEST = 8  # some brokers take no more
+_MESSAGES_PER_TURN = 256
+_PUBLISH_OVERHEAD = 10  # bytes in a PUBLISH packet besides its topic and payload, at most
 
 
 class WrongVersion(ConnectionError):
@@ -46,175 +38,261 @@ class Login:
     tls: ssl.SSLContext | None
 
 
-class Link:
-    """A persistent session's connection. Other threads may use `acknowledge`, `wake` and `steady_since`.
+class Acknowledgement(NamedTuple):
+    packet_id: int
+    on_received: Callable[[], None]  # called once the broker is known to have it
 
-    A packet's number means nothing on the next connection, so each has its own paho client, and an
-    acknowledgement that comes too late goes nowhere. Every failure is raised as an OSError.
+
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+    on_answer: Callable[[str | None], None]  # given None if the broker took it, or else the reason
+
+
+class Link:
+    """A persistent session's connection. Other threads may use `acknowledge`, `wake` and `reachable_since`.
+
+    Each connection has a paho client of its own, so an acknowledgement that comes too late for its
+    connection goes nowhere. Every failure is raised as an OSError.
+
+    Attributes:
+        resumed: Whether the broker still had the session.
+        terms: The broker's limits.
     """
 
-    def __init__(self, login: Login, version: int, on_message: "Callable[[Link, MQTTMessage], None]") -> None:
-        self._login, self._version, self._on_message = login, version, on_message
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2,
-            login.client_id,
-            clean_session=None if version == 5 else False,
-            protocol=MQTTProtocolVersion.MQTTv5 if version == 5 else MQTTProtocolVersion.MQTTv311,
-            reconnect_on_failure=False,
-            manual_ack=True,
-        )
-        client.connect_timeout = TIMEOUT
-        if login.username is not None:
-            client.username_pw_set(login.username, login.password)
-        if login.tls:
-            client.tls_set_context(login.tls)
-        client.on_connect, client.on_disconnect = self._connected, self._disconnected
-        client.on_message, client.on_publish = self._received, self._answered
-        client.on_subscribe = client.on_unsubscribe = self._answered
-        self.resumed = False  # whether the broker still had the session
-        self.answers: dict[int, Any] = {}  # the broker's reason codes, by packet
+    def __init__(
+        self,
+        login: Login,
+        version: MQTTProtocolVersion,
+        on_connect: "Callable[[Link], None]",
+        on_message: "Callable[[Link, MQTTMessage], None]",
+    ) -> None:
+        self.resumed = False
+        self.terms = terms.Terms.granted(None)
+        self._login = login
+        self._on_connect = on_connect
+        self._on_message = on_message
+        self._client = self._make_client(version)
+        self._pings = Pings()
+        self._accepted = False
         self._failure: OSError | None = None
-        self._accepted, self._count = False, 0
-        self._ping_at = self._answer_by = self._steady_since = math.inf
-        self._acknowledgements: deque[int] = deque()
+        self._message_count = 0
+        self._answers: dict[int, Any] = {}  # the broker's reason codes, by packet identifier
+        self._acknowledgements: deque[Acknowledgement] = deque()
+        self._to_publish: deque[Publication] = deque()
+        self._in_flight: dict[int, Publication] = {}  # by packet identifier
+        # Another thread wakes `turn` by writing a byte to this pair of sockets.
+        self._wake_reader, self._wake_writer = socket.socketpair()
+        self._wake_writer.setblocking(False)
         self._selector = selectors.DefaultSelector()
-        self._bell, self._ringer = socket.socketpair()
-        self._ringer.setblocking(False)
-        self._selector.register(self._bell, selectors.EVENT_READ)
+        self._selector.register(self._wake_reader, selectors.EVENT_READ)
 
     @property
-    def steady_since(self) -> float:
+    def reachable_since(self) -> float:
         """The monotonic time since which the broker has been within reach, or infinity if it is not."""
-        return math.inf if time.monotonic() > self._answer_by else self._steady_since
+        return self._pings.reachable_since
 
     def connect(self) -> None:
         options: dict[str, Any] = {}
-        if self._version == 5:
-            limits: Any = Properties(PacketTypes.CONNECT)
-            limits.SessionExpiryInterval, limits.ReceiveMaximum = _SESSION_EXPIRY, IN_FLIGHT
-            limits.MaximumPacketSize = _LARGEST
-            options = {"clean_start": False, "properties": limits}
+        if self._client.protocol == MQTTProtocolVersion.MQTTv5:
+            options = {"clean_start": False, "properties": terms.requested()}
         try:
-            self._client.connect(self._login.host, self._login.port, _KEEP_ALIVE, **options)
+            self._client.connect(self._login.host, self._login.port, terms.KEEP_ALIVE, **options)
         except ssl.SSLCertVerificationError as error:
             raise ConnectionError(
                 f"the broker's certificate is not trusted: {error.verify_message}"
             ) from None
-        self._raise()
+        self._raise_if_failed()
         self._socket = cast("socket.socket", self._client.socket())
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._selector.register(self._socket, selectors.EVENT_READ)
-        self._until(lambda: self._accepted)
+        self._turn_until(lambda: self._accepted)
 
-    def subscribe(self, filters: list[str], unwanted: list[str]) -> bool:
-        """Change the session's subscriptions. Return whether the broker grants QoS 1 for all."""
-        granted = []
-        for start in range(0, len(filters), _FILTERS):
-            some = filters[start : start + _FILTERS]
-            codes = self._answer(self._client.subscribe([(pattern, 1) for pattern in some])[1])
-            if refused := [pattern for pattern, code in zip(some, codes, strict=True) if code.is_failure]:
-                raise ConnectionError(f"the broker refused the subscription to {listed(refused)}")
-            granted += [code.value for code in codes]
-        for pattern in unwanted:
-            self._answer(self._client.unsubscribe(pattern)[1])
-        return all(granted)
+    def subscribe(self, filters: list[str]) -> dict[str, ReasonCode]:
+        """Ask for QoS 1. Return the broker's answer for each filter, which is a refusal or the QoS."""
+        answers: dict[str, ReasonCode] = {}
+        for some in _in_requests(filters):
+            _, packet_id = self._client.subscribe([(topic_filter, 1) for topic_filter in some])
+            answers.update(zip(some, self._await_answer(packet_id), strict=True))
+        return answers
 
-    def publish(self, topic: str, payload: bytes) -> int:
-        """Return the packet's number, under which `answers` will have the broker's answer."""
-        return self._client.publish(topic, payload, qos=1).mid
+    def unsubscribe(self, filters: list[str]) -> None:
+        for some in _in_requests(filters):
+            _, packet_id = self._client.unsubscribe(some)
+            self._await_answer(packet_id)
 
-    def acknowledge(self, packets: list[int]) -> None:
-        self._acknowledgements.extend(packets)
+    def publish(self, publication: Publication) -> None:
+        """Send it in its turn, at QoS 1 if the broker allows that."""
+        size = len(publication.topic.encode()) + len(publication.payload) + _PUBLISH_OVERHEAD
+        if size > self.terms.maximum_packet_size:
+            publication.on_answer(f"it takes no packet over {self.terms.maximum_packet_size} bytes")
+        else:
+            self._to_publish.append(publication)
+
+    def acknowledge(self, acknowledgements: Iterable[Acknowledgement]) -> None:
+        self._acknowledgements.extend(acknowledgements)
         self.wake()
 
     def wake(self) -> None:
         with contextlib.suppress(OSError):  # it is closed, or already woken
-            self._ringer.send(b"!")
+            self._wake_writer.send(b"!")
 
     def turn(self) -> None:
-        """Wait for something to do, and do it."""
-        client = self._client
-        self._raise()
-        self._selector.modify(
-            self._socket, selectors.EVENT_READ | selectors.EVENT_WRITE * client.want_write()
-        )
-        decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
-        events = self._selector.select(0 if decrypted else min(max(self._ping_at - time.monotonic(), 0), 1))
-        readable = [key.fileobj for key, mask in events if mask & selectors.EVENT_READ]
-        if self._bell in readable:
-            self._bell.recv(4096)
-        self._send()
-        self._sound(heard=self._socket in readable)
-        for _ in range(256):
-            before = self._count
-            client.loop_read()
-            if self._count == before:
-                break
-        client.loop_misc()
-        self._raise()
+        """Wait up to a second for something to do, and do it."""
+        self._raise_if_failed()
+        self._send_publications()
+        events = self._wait()
+        self._send_acknowledgements()
+        if events & selectors.EVENT_READ:
+            self._pings.heard()
+        # A ping bypasses paho, so it must not break into a packet that paho has half written.
+        can_ping = events & selectors.EVENT_WRITE and not self._client.want_write()
+        if can_ping and time.monotonic() >= self._pings.next_due:
+            self._socket.send(PINGREQ)
+            self._pings.sent()
+        self._read()
+        self._client.loop_misc()
+        self._report_publications()
+        self._raise_if_failed()
 
     def close(self) -> None:
-        self._steady_since = math.inf
+        self._pings.disconnected()
         with contextlib.suppress(OSError):
-            self._send()
+            self._send_acknowledgements()
             self._client.disconnect()
         if connection := self._client.socket():
             connection.close()
-        for part in (self._selector, self._bell, self._ringer):
-            part.close()
+        self._selector.close()
+        self._wake_reader.close()
+        self._wake_writer.close()
 
-    def _send(self) -> None:
+    def _make_client(self, version: MQTTProtocolVersion) -> Client:
+        client = Client(
+            CallbackAPIVersion.VERSION2,
+            self._login.client_id,
+            clean_session=None if version == MQTTProtocolVersion.MQTTv5 else False,
+            protocol=version,
+            reconnect_on_failure=False,
+            manual_ack=True,
+        )
+        client.connect_timeout = TIMEOUT
+        if self._login.username is not None:
+            client.username_pw_set(self._login.username, self._login.password)
+        if self._login.tls:
+            client.tls_set_context(self._login.tls)
+        client.on_connect = self._connected
+        client.on_disconnect = self._disconnected
+        client.on_message = self._received
+        client.on_publish = client.on_subscribe = client.on_unsubscribe = self._answered
+        client.on_log = self._logged
+        return client
+
+    def _wait(self) -> int:
+        """Wait for the socket, a ping's time or another thread. Return the events of the broker's socket."""
+        until_ping = self._pings.next_due - time.monotonic()
+        wanted = selectors.EVENT_READ
+        if self._client.want_write() or until_ping <= 0:
+            wanted |= selectors.EVENT_WRITE
+        self._selector.modify(self._socket, wanted)
+
+        timeout = until_ping if 0 < until_ping < 1 else 1
+        has_decrypted_bytes = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
+        if has_decrypted_bytes or self._answers.keys() & self._in_flight:
+            timeout = 0
+        ready = {key.fileobj: events for key, events in self._selector.select(timeout)}
+        if self._wake_reader in ready:
+            self._wake_reader.recv(4096)
+        return ready.get(self._socket, 0)
+
+    def _read(self) -> None:
+        """paho reads one packet a call. Go on for as long as they are messages."""
+        for _ in range(_MESSAGES_PER_TURN):
+            count = self._message_count
+            self._client.loop_read()
+            if self._message_count == count:
+                return
+
+    def _send_acknowledgements(self) -> None:
         while self._acknowledgements:
-            self._client.ack(self._acknowledgements.popleft(), 1)
+            acknowledgement = self._acknowledgements.popleft()
+            self._client.ack(acknowledgement.packet_id, qos=1)
+            self._pings.when_received(acknowledgement.on_received)
         self._client.loop_write()
 
-    def _sound(self, *, heard: bool) -> None:
-        """Note that the broker is there, or ask whether it is."""
-        now = time.monotonic()
-        if heard:
-            self._steady_since = min(self.steady_since, now)
-            self._answer_by = math.inf
-        elif now >= self._ping_at:
-            self._ping_at, self._answer_by = math.inf, now + _OVERDUE
-            if not self._client.want_write():  # or else it would break into another packet
-                self._socket.send(_PING)
+    def _send_publications(self) -> None:
+        qos = min(1, self.terms.maximum_qos)
+        while self._to_publish and len(self._in_flight) < self.terms.receive_maximum:
+            publication = self._to_publish.popleft()
+            packet_id = self._client.publish(publication.topic, publication.payload, qos).mid
+            self._in_flight[packet_id] = publication
 
-    def _answer(self, packet: int | None) -> Any:
-        self._until(lambda: packet in self.answers)
-        return self.answers.pop(packet or 0)
+    def _report_publications(self) -> None:
+        for packet_id in self._answers.keys() & self._in_flight:
+            code = self._answers.pop(packet_id)
+            self._in_flight.pop(packet_id).on_answer(str(code).lower() if code.is_failure else None)
 
-    def _until(self, condition: Callable[[], bool]) -> None:
-        """An answer waits its turn behind the session's backlog, so only silence counts against it."""
-        count, deadline = self._count, time.monotonic() + TIMEOUT
+    def _await_answer(self, packet_id: int | None) -> Any:
+        self._turn_until(lambda: packet_id in self._answers)
+        assert packet_id is not None
+        return self._answers.pop(packet_id)
+
+    def _turn_until(self, condition: Callable[[], bool]) -> None:
+        """An answer may wait behind the session's queued messages, so only silence counts as a time-out."""
+        deadline = time.monotonic() + TIMEOUT
         while not condition():
-            if self._count != count:
-                count, deadline = self._count, time.monotonic() + TIMEOUT
-            elif time.monotonic() > deadline:
+            if time.monotonic() > deadline:
                 raise TimeoutError
+            count = self._message_count
             self.turn()
+            if self._message_count != count:
+                deadline = time.monotonic() + TIMEOUT
 
-    def _raise(self) -> None:
+    def _raise_if_failed(self) -> None:
         if self._failure or self._client.socket() is None:
             raise self._failure or ConnectionError("the connection was lost")
 
-    def _connected(self, _: Client, __: Any, flags: ConnectFlags, code: ReasonCode, ___: Any) -> None:
-        self._accepted, self.resumed = not code.is_failure, flags.session_present
+    # The methods from here on are paho's callbacks.
+
+    def _connected(
+        self, client: Client, userdata: Any, flags: ConnectFlags, code: ReasonCode, connack: Properties | None
+    ) -> None:
         if code.is_failure:
             kind = WrongVersion if code == "Unsupported protocol version" else ConnectionError
             self._failure = kind(f"the broker refused the connection: {str(code).lower()}")
+            return
+        self._accepted = True
+        self.resumed = flags.session_present
+        self.terms = terms.Terms.granted(connack)
+        if 0 < self.terms.keep_alive < terms.KEEP_ALIVE:  # paho keeps to the keep-alive that it asked for
+            self._pings.repeat_every(self.terms.keep_alive / 2)
+        self._on_connect(self)
 
-    def _disconnected(self, _: Client, __: Any, flags: DisconnectFlags, code: ReasonCode, ___: Any) -> None:
+    def _disconnected(
+        self, client: Client, userdata: Any, flags: DisconnectFlags, code: ReasonCode, properties: Any
+    ) -> None:
         if self._failure:
             return
-        if not self._accepted:  # which is all that some brokers say to a version that they do not know
+        if not self._accepted:  # some brokers just hang up on a version that they do not know
             self._failure = WrongVersion("the broker hung up; it may need TLS or a client certificate")
         elif flags.is_disconnect_packet_from_server:
             self._failure = ConnectionError(f"the broker disconnected: {str(code).lower()}")
 
-    def _received(self, _: Client, __: Any, message: MQTTMessage) -> None:
-        self._count += 1
-        self._ping_at = time.monotonic() + _LULL
+    def _received(self, client: Client, userdata: Any, message: MQTTMessage) -> None:
+        self._message_count += 1
+        self._pings.message_came()
         self._on_message(self, message)
 
-    def _answered(self, _: Client, __: Any, packet: int, codes: Any, ___: Any) -> None:
-        self.answers[packet] = codes
+    def _answered(self, client: Client, userdata: Any, packet_id: int, codes: Any, properties: Any) -> None:
+        self._answers[packet_id] = codes
+
+    def _logged(self, client: Client, userdata: Any, level: int, text: str) -> None:
+        """paho tells of its own pings, and of the answers to any, only through its log."""
+        if text == "Sending PINGREQ":
+            self._pings.sent()
+        elif text == "Received PINGRESP":
+            self._pings.answered()
+
+
+def _in_requests(filters: list[str]) -> Iterator[list[str]]:
+    for start in range(0, len(filters), _FILTERS_PER_REQUEST):
+        yield filters[start : start + _FILTERS_PER_REQUEST]

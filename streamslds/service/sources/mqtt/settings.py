@@ -23,7 +23,9 @@ def broker(stream: StreamConfig) -> remote.Server:
 
 
 def check(stream: StreamConfig, insecure: bool) -> None:
-    server, settings, tags = broker(stream), stream.source, remote.tags(stream)
+    server = broker(stream)
+    settings = stream.source
+    tags = remote.tags(stream)
     if stream.topic is None and not tags:
         raise ValueError('an MQTT feed needs a topic, as in topic = "plant/north/#"')
     if stream.topic is not None:
@@ -53,22 +55,31 @@ def session(stream: StreamConfig) -> tuple[str, ...]:
     return str(stream.feed), stream.source.get("client_id", ""), stream.source.get("username", "")
 
 
-def login(streams: Mapping[str, StreamConfig], store: str) -> Login:
-    """The login of streams that share a session. `store` is the identity of the service's store."""
+def topics_by_stream(streams: Mapping[str, StreamConfig], setting: str) -> dict[str, str]:
+    return {name: stream.source[setting] for name, stream in streams.items() if setting in stream.source}
+
+
+def login(streams: Mapping[str, StreamConfig], installation: str) -> Login:
+    """The login of streams that share a session.
+
+    A second connection with the same client identifier takes the session away from the first. So the default
+    one is made from the `installation`, which a copy of the store does not share.
+    """
     (name, first), *others = streams.items()
-    server, settings = broker(first), first.source
+    server = broker(first)
+    settings = first.source
     for other, stream in others:
         if differing := [key for key in _LOGIN if stream.source.get(key) != settings.get(key)]:
             raise ValueError(
                 f"the streams {quoted(name)} and {quoted(other)} share a connection but differ in "
                 f"{differing[0]}; give one of them a client_id of its own"
             )
-    # Every broker must take an identifier of 23 letters and digits.
-    usual = "streamslds" + hashlib.sha256("\0".join([store, *session(first)]).encode()).hexdigest()[:13]
+    digest = hashlib.sha256("\0".join([installation, *session(first)]).encode()).hexdigest()
+    default_id = f"streamslds{digest[:13]}"  # every broker must take 23 letters and digits
     return Login(
         host=server.host,
         port=server.port,
-        client_id=settings.get("client_id", usual),
+        client_id=settings.get("client_id", default_id),
         username=settings.get("username"),
         password=remote.password(settings),
         tls=_tls(settings) if server.scheme == "mqtts" else None,

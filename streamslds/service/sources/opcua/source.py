@@ -84,10 +84,10 @@ class OpcUaSource(remote.RemoteSource):
     def pause(self) -> None:
         self._paused = True
 
-    def converse(self) -> None:
-        asyncio.run(self._converse())
+    def run_session(self) -> None:
+        asyncio.run(self._run_session())
 
-    async def _converse(self) -> None:
+    async def _run_session(self) -> None:
         settings, server = self._first.source, remote.server(self._first, _PORTS)
         client = Client(server.url, timeout=remote.TIMEOUT, watchdog_intervall=remote.TIMEOUT / 2)
         client.name = client.description = "streamslds"
