@@ -55,7 +55,7 @@ def is_multiple(value: float, step: float) -> bool:
     return abs(count - np.rint(count)) <= min(2e-7 * count, 0.01)
 
 
-@compiled(SENSOR.row, Vector, Vector, inner=True)
+@compiled(SENSOR.row, Vector, Vector)
 def read_rounding(sensors: Records, readings: Array, room: Array) -> None:
     """Set `room` to how far rounding may have moved each reading.
 
@@ -75,12 +75,12 @@ def read_rounding(sensors: Records, readings: Array, room: Array) -> None:
         room[i] = shown / 2 if shown > 2 * sensor.finest else 0.0
 
 
-@compiled(SENSOR.one, inner=True)
+@compiled(SENSOR.one)
 def _chance_of_repeat(sensor: Records) -> float:
     return float((sensor.repeats + 0.5) / (sensor.repeats + sensor.changes))
 
 
-@compiled(SENSOR.row, inner=True)
+@compiled(SENSOR.row)
 def evidence(sensors: Records) -> float:
     """Return the strongest evidence of a stuck sensor that is in alarm, in standard deviations."""
     square = 0.0
@@ -90,7 +90,7 @@ def evidence(sensors: Records) -> float:
     return math.sqrt(square)
 
 
-@compiled(SENSOR.row, Vector, Vector, Vector, inner=True)
+@compiled(SENSOR.row, Vector, Vector, Vector)
 def screen(sensors: Records, readings: Array, values: Array, room: Array) -> bool:
     """Blank the `values` of stuck sensors, and return whether any sensor's status changed."""
     changed = False

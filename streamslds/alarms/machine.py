@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -15,8 +14,7 @@ from streamslds.estimators.samples import Transition
 from streamslds.estimators.smoother import LOST
 from streamslds.formats import checkpoint
 from streamslds.kernel import sliding
-from streamslds.kernel.jit import direct
-from streamslds.kernel.mould import Mould
+from streamslds.kernel.jit import ready
 from streamslds.kernel.sliding import Systems
 from streamslds.kernel.window import MAX_BYTES, System, Window
 from streamslds.model import Model
@@ -44,17 +42,17 @@ class Machine:
                 f"{lag} samples of this model need {size / 2**30:.0f} GiB at once, "
                 f"and the limit is {MAX_BYTES >> 30}: use a shorter window"
             )
-        arrays = _mould(model, lag).cast()
-        self.pool: state.Pool = arrays[0]
-        self.shared: state.Shared = arrays[1]
-        self.ring: sliding.Ring = arrays[2]
-        self.panel: Panel = arrays[3]
+        sliding.prepare()
+        ready(filters.run)
+        history = max(lag, HISTORY)
+        self.pool, self.shared = state.allocate(model.n, m, model.p)
+        self.ring = sliding.allocate(model.n, m, model.p, lag)
+        self.panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
         self.status, self.board = self.shared.status[0], self.panel.board[0]
         self.accepted_noise, self.score = np.zeros(m), self.shared.status["score"]
         systems, U, self.board["lost_after"] = _constants(model)
         self._use(systems)
-        if first:  # The mould has begun at 0.
-            self.begin(first, model.x0, U)
+        self.begin(first, model.x0, U)
 
     def begin(self, first: int, x: Array, U: Array) -> None:
         """Take N(x, UᵀU) as the state of the coming sample, which is the first and has this number."""
@@ -182,12 +180,12 @@ class Machine:
         return int(max(self.status["now"] - len(self.ring.x) + 1, self.status["first"]))
 
     def _filter_again(self, first: int) -> None:
-        direct(sliding.advance)(self.ring, self.systems, first, int(self.status["now"]) + 1, False)
+        ready(sliding.advance)(self.ring, self.systems, first, int(self.status["now"]) + 1, False)
         filters.run_again(self.systems, self.pool, self.shared)
 
     def _use(self, systems: Systems) -> None:
         self.systems = systems
-        self.run = partial(direct(watch), self.plant, systems, self.pool, self.shared, self.ring, self.panel)
+        self.run = partial(ready(watch), self.plant, systems, self.pool, self.shared, self.ring, self.panel)
 
     def _install(self, number: int, system: Systems) -> None:
         if len(self.systems.M) == OWN:
@@ -201,12 +199,12 @@ class Machine:
             return systems
         columns = systems.M[0, :, self.model.n :][:, : len(self.accepted_noise)]
         noise = systems.noise[0, 0] + columns * self.accepted_noise @ columns.T
-        return replace(systems, noise=np.stack([noise, root(noise)])[None])
+        return systems._replace(noise=np.stack([noise, root(noise)])[None])
 
     def _use_accepted_noise(self) -> None:
         noise = self.systems.noise.copy()
         noise[:OWN] = self._with_accepted_noise(usual_system(self.model)).noise
-        self._use(replace(self.systems, noise=noise))
+        self._use(self.systems._replace(noise=noise))
         if self.status["first"] <= self.status["now"]:
             self._filter_again(self.oldest())
 
@@ -217,16 +215,6 @@ def _begin(
     state.begin(plant, pool, shared, first, x, U)
     slot = first % len(ring.x)
     ring.x[slot], ring.U[slot, 0] = x, U
-
-
-@lru_cache(maxsize=64)
-def _mould(model: Model, lag: int) -> Mould:
-    """Return what makes a new machine's pool, shared arrays, ring and panel, as they are at sample 0."""
-    n, m, p, history = model.n, len(plant_of(model).inputs), model.p, max(lag, HISTORY)
-    panel = Panel(BOARD.zeros(1), ALARM.zeros(m), health.unseen(model, history), np.zeros(history))
-    (pool, shared), ring, U = state.allocate(n, m, p), sliding.allocate(n, m, p, lag), _constants(model)[1]
-    _begin(plant_of(model), pool, shared, ring, 0, model.x0, U)
-    return Mould(pool, shared, ring, panel)
 
 
 @lru_cache(maxsize=64)

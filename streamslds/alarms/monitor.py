@@ -17,14 +17,12 @@ from streamslds.alarms.events import Events
 from streamslds.alarms.incidents import Numbering
 from streamslds.alarms.machine import Machine
 from streamslds.alarms.table import MonitorTable, columns_of
-from streamslds.alarms.watching import watch
 from streamslds.estimators.results import Event, MonitorBlock, MonitorStep, NewMonitorStep
 from streamslds.estimators.samples import Samples, Transition
 from streamslds.estimators.streaming import StreamingEstimator
 from streamslds.formats import checkpoint
 from streamslds.kernel import sliding
 from streamslds.kernel.estimates import Estimate, NewEstimate
-from streamslds.kernel.jit import unlocked
 from streamslds.kernel.window import System
 from streamslds.methods import SBL, Method
 from streamslds.model import Model
@@ -33,7 +31,6 @@ from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
 
 _USUAL = SBL()
-_LONG = 256  # rows, from which a block lets other threads run
 
 
 class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
@@ -185,7 +182,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         self._machine = Machine(self.model, self._lag, self._index)
         self._machine.set_rate(self._rate)
         self._machine.status["adapts"] = self._adapt
-        self._events, self._watch_unlocked = Events(self._machine), unlocked(watch)
+        self._events = Events(self._machine)
         self._active = ()
         self._companion: Companion | None = None
         self._follows = not self._prune
@@ -239,11 +236,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         while done < len(out):
             stop = done + 1 if self._follows else len(out)
             part = arrays if stop - done == len(out) else map(itemgetter(slice(done, stop)), arrays)
-            run: Any = self._machine.run
-            if stop - done < _LONG:
-                count = run(*part, False)
-            else:
-                count = self._watch_unlocked((*run.args, *part, False))
+            count = self._machine.run(*part, False)  # type: ignore[call-arg]
             done = done + count if count else stop
             if count or self._follows:
                 events += self._incidents.label(self._events.news())

@@ -20,7 +20,7 @@ BOARD = Record(
 )
 
 
-@compiled(POOL, ALARM.row, inner=True)
+@compiled(POOL, ALARM.row)
 def _unnamed(pool: Pool, alarms: Records) -> float:
     """Return the probability that some input is under attack and not in alarm."""
     total, found = 0.0, 0.0
@@ -33,7 +33,7 @@ def _unnamed(pool: Pool, alarms: Records) -> float:
     return found / total
 
 
-@compiled(PLANT, POOL, SHARED, BOARD.one, inner=True)
+@compiled(PLANT, POOL, SHARED, BOARD.one)
 def _watch_for_crowd(plant: Plant, pool: Pool, shared: Shared, board: Records) -> bool:
     """Note whether attacks through the state come too fast to be placed, and return if they begin to."""
     status, young, present, first = shared.status[0], 0, 0, shared.status[0].now
@@ -51,7 +51,7 @@ def _watch_for_crowd(plant: Plant, pool: Pool, shared: Shared, board: Records) -
     return begins
 
 
-@compiled(PLANT, POOL, SHARED, ALARM.row, BOARD.one, inner=True)
+@compiled(PLANT, POOL, SHARED, ALARM.row, BOARD.one)
 def decide(plant: Plant, pool: Pool, shared: Shared, alarms: Records, board: Records) -> bool:
     """Raise and clear alarms, and return whether any changed.
 

@@ -1,6 +1,7 @@
 """The monitor's compiled loop: from each sample to the alarms, the estimates and the cleaned readings."""
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -10,10 +11,10 @@ from streamslds.alarms.health import SENSOR
 from streamslds.alarms.verdict import ALARM, BOARD
 from streamslds.kernel import sliding
 from streamslds.kernel.algebra import dot, scaled
-from streamslds.kernel.bundle import Bundle
 from streamslds.kernel.jit import Int, Matrix, Vector, compiled
 from streamslds.kernel.records import Records, matrix
 from streamslds.kernel.sliding import RING, SYSTEMS, Ring, Systems
+from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.posterior import priors, update
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.state import POOL, SHARED, Pool, Shared
@@ -23,7 +24,7 @@ from streamslds.support.arrays import Array
 USUAL, HELD, OWN = range(3)
 
 
-class Panel(Bundle):
+class Panel(NamedTuple):
     """The alarms, the sensors' health, and a ring of the last samples' times."""
 
     board: Records
@@ -35,7 +36,7 @@ class Panel(Bundle):
 PANEL = numba.typeof(Panel(BOARD.zeros(1), ALARM.zeros(1), SENSOR.zeros(1), np.zeros(1)))
 
 
-@compiled(Vector, SYSTEMS, POOL, SHARED, Vector, Vector, Vector, inner=True)
+@compiled(Vector, SYSTEMS, POOL, SHARED, Vector, Vector, Vector)
 def _clean(
     out: Array, systems: Systems, pool: Pool, shared: Shared, readings: Array, known: Array, x: Array
 ) -> None:
@@ -87,6 +88,7 @@ def watch(
     status, board, (lag, n), p = shared.status[0], panel.board[0], ring.x.shape, readings.shape[1]
     m = (out.shape[1] - 4 * n - p - 2) // 7
     size = 2 * n + 3 * m
+    mode = flush_subnormals()
     for row in range(len(out)):
         now, line = status.now + 1, out[row]
         k, sample = now % lag, values[row]
@@ -117,5 +119,7 @@ def watch(
             line[2 * size + p + j] = max(panel.alarms[j].evidence, 1e-300) if panel.alarms[j].open else 0.0
         line[-2], line[-1] = status.score, panel.times[(now - lag + 1) % len(panel.times)]
         if changed:
+            restore_mode(mode)
             return row + 1
+    restore_mode(mode)
     return 0

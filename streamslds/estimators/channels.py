@@ -34,19 +34,19 @@ def fresh_memory(plan: Array) -> Array:
     return memory
 
 
-@compiled(Real, Real, inner=True)
+@compiled(Real, Real)
 def _wrapped(angle: float, turn: float) -> float:
     """Return the same direction within half a turn of zero."""
     return angle - turn * np.floor(angle / turn + 0.5)
 
 
-@compiled(Real, Real, inner=True)
+@compiled(Real, Real)
 def _restarted(total: float, last: float) -> bool:
     """Tell a reset or a rollover, which loses most of the count, from a meter that is turned back."""
     return total < last / 2 and last > 0
 
 
-@compiled(Vector, Vector, Real, inner=True)
+@compiled(Vector, Vector, Real)
 def _increment(plan: Array, memory: Array, total: float) -> float:
     """Return what a totaliser has counted in one period, or NaN if that is not known."""
     last, age, before = memory[_LAST], memory[_AGE] + 1, memory[_BEFORE_RESTART]
@@ -73,7 +73,7 @@ def _increment(plan: Array, memory: Array, total: float) -> float:
     return np.rint(change * digits) / (digits * age)
 
 
-@compiled(Vector, Vector, Real, inner=True)
+@compiled(Vector, Vector, Real)
 def _unwrapped(plan: Array, memory: Array, angle: float) -> float:
     """Return the angle, moved by whole turns to be nearest the last one, and within the plan's reach."""
     if math.isnan(angle):
@@ -86,7 +86,7 @@ def _unwrapped(plan: Array, memory: Array, angle: float) -> float:
     return near
 
 
-@compiled(Matrix, Matrix, Matrix, Int, inner=True)
+@compiled(Matrix, Matrix, Matrix, Int)
 def _convert_row(plan: Array, memory: Array, readings: Array, k: int) -> None:
     for j in range(len(plan)):
         i = int(plan[j, _SENSOR])

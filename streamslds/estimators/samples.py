@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamslds.estimators import channels
 from streamslds.estimators.forms import Forms, rows_of
-from streamslds.kernel.jit import Matrix, Vector, compiled, direct
+from streamslds.kernel.jit import Matrix, Vector, compiled, ready
 from streamslds.kernel.window import System
 from streamslds.model import ChannelKind, Model
 from streamslds.model.continuous import Dynamics, sampled
@@ -80,9 +80,9 @@ class Intake:
         p, c = model.p, len(model.commands)
         self.model, (self.forms, self._effects, self._plan, self._no_memory) = model, _constants(model)
         self.converts = len(self._plan) > 0
-        self._values_of = direct(_values_of)
+        self._values_of = ready(_values_of)
         if self.converts:
-            self._convert, self._convert_back = direct(channels.convert), direct(channels.convert_back)
+            self._convert, self._convert_back = ready(channels.convert), ready(channels.convert_back)
 
         self._bytes = bytearray(8 * (p + c))
         self.raw, self.readings, self.values = np.frombuffer(self._bytes), np.empty(p), np.empty(p + model.n)

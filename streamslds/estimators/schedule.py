@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamslds.estimators.clock import Clock
 from streamslds.estimators.forms import rows_of
-from streamslds.kernel.jit import Real, Vector, compiled, direct
+from streamslds.kernel.jit import Real, Vector, compiled, ready
 from streamslds.support.arrays import LARGEST, Array, shaped
 
 MAX_GAP = 10_000
@@ -59,7 +59,7 @@ def schedule(clock: Clock, times: Any, count: int) -> Schedule:
         return Schedule(counted, gaps, clock)
     stamps = _all_seconds(times)
     if stamps is not None and stamps.shape == (count,):
-        longest = direct(_longest_step)(stamps, last)
+        longest = ready(_longest_step)(stamps, last)
         if longest < clock.one:
             clock.tick_many(stamps)
             return Schedule(stamps, gaps, clock)
@@ -84,7 +84,7 @@ def simply_follow(clock: Clock, times: Any, count: int) -> bool:
         and times.dtype == _FLOAT64
         and times.shape == (count,)
         and times.flags.c_contiguous
-        and direct(_longest_step)(times, math.nan if clock.time is None else clock.time) < clock.one
+        and ready(_longest_step)(times, math.nan if clock.time is None else clock.time) < clock.one
     )
 
 

@@ -2,7 +2,9 @@
 
 import math
 
-from streamslds.kernel.jit import Block, Int, Matrix, Real, Strided, Vector, compiled
+import numpy as np
+
+from streamslds.kernel.jit import Block, Flag, Int, Matrix, Real, Strided, Vector, compiled, subroutine
 from streamslds.kernel.packs import LANES
 from streamslds.kernel.tile import UNDERFLOW, factor_tile, scale_row, substitute_tile, tile
 from streamslds.support.arrays import Array
@@ -17,7 +19,15 @@ _long_row, _row, _short_row = tile(1, 8), tile(1, 4), tile(1, 1)
 _squares, _few_squares = tile(1, 4, squares=True), tile(1, 1, squares=True)
 
 
-@compiled(Block, Block, Real, Block, Block, Int, Real, shared=True)
+def aligned(*shape: int) -> Array:
+    """Return zeros with at least so many columns, and each row at the start of a 64-byte cache line."""
+    shape = (*shape[:-1], shape[-1] + -shape[-1] % 8)
+    spare = np.zeros(math.prod(shape) + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + math.prod(shape)].reshape(shape)
+
+
+@subroutine(Block, Block, Real, Block, Block, Int, Real)
 def _tiled_product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, keep: float) -> None:
     height, width = out.shape
     i = 0
@@ -48,7 +58,7 @@ def _tiled_product(out: Array, base: Array, sign: float, a: Array, b: Array, sha
         i += rows
 
 
-@compiled(Block, Block, Real, Block, Block, Int, Real, inner=True)
+@compiled(Block, Block, Real, Block, Block, Int, Real)
 def product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, keep: float) -> None:
     """Set out = sign · a b + keep · base. Only `a` may have strided rows."""
     if len(out) <= _ROWS and out.shape[1] <= LANES:
@@ -57,13 +67,13 @@ def product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int
         _tiled_product(out, base, sign, a, b, shape, keep)
 
 
-@compiled(Block, Block, Block, Int, inner=True)
+@compiled(Block, Block, Block, Int)
 def multiply(out: Array, a: Array, b: Array, shape: int) -> None:
     """Set out = a b."""
     product(out, out, 1.0, a, b, shape, 0.0)
 
 
-@compiled(Vector, Real, Strided, Block, Real, shared=True)
+@subroutine(Vector, Real, Strided, Block, Real)
 def _tiled_combination(out: Array, sign: float, weights: Array, rows: Array, keep: float) -> None:
     j = 0
     while len(out) - j > 4 * LANES:
@@ -75,7 +85,7 @@ def _tiled_combination(out: Array, sign: float, weights: Array, rows: Array, kee
         _short_row(out, out, weights, rows, 0, j, 0, len(rows), sign, keep)
 
 
-@compiled(Vector, Real, Strided, Block, Real, inner=True)
+@compiled(Vector, Real, Strided, Block, Real)
 def combine(out: Array, sign: float, weights: Array, rows: Array, keep: float) -> None:
     """Set out = sign · weightsᵀ rows + keep · out."""
     if len(out) <= LANES:
@@ -84,7 +94,7 @@ def combine(out: Array, sign: float, weights: Array, rows: Array, keep: float) -
         _tiled_combination(out, sign, weights, rows, keep)
 
 
-@compiled(Vector, Vector, inner=True)
+@compiled(Vector, Vector)
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -92,19 +102,19 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@compiled(Vector, Real, Vector, inner=True)
+@compiled(Vector, Real, Vector)
 def scaled(out: Array, factor: float, vector: Array) -> None:
     """Set out = factor · vector."""
     scale_row(out, vector, 0, factor)
 
 
-@compiled(Block, Block, inner=True)
+@compiled(Block, Block)
 def copy(out: Array, matrix: Array) -> None:
     for i in range(len(out)):
         scale_row(out, matrix, i, 1.0)
 
 
-@compiled(Vector, Real, Block, Real, inner=True)
+@compiled(Vector, Real, Block, Real)
 def squares(out: Array, sign: float, matrix: Array, keep: float) -> None:
     """Set out = sign · diag(matrixᵀ matrix) + keep · out."""
     for j in range(0, len(out), 4 * LANES):
@@ -114,7 +124,7 @@ def squares(out: Array, sign: float, matrix: Array, keep: float) -> None:
             _few_squares(out, out, out, matrix, 0, j, 0, len(matrix), sign, keep)
 
 
-@compiled(Matrix, shared=True)
+@subroutine(Matrix, returns=Flag)
 def cholesky(T: Array) -> bool:
     """Turn the upper triangle of a covariance into its factor T; give up if digits would be lost.
 
@@ -129,7 +139,7 @@ def cholesky(T: Array) -> bool:
     return True
 
 
-@compiled(Matrix, Block, inner=True)
+@compiled(Matrix, Block)
 def divide(X: Array, T: Array) -> None:
     """Set X = T⁻¹X, for upper triangular T and X. A row where T has 0 on its diagonal becomes 0."""
     size = len(X)
@@ -137,7 +147,7 @@ def divide(X: Array, T: Array) -> None:
         substitute_tile(X[::-1, max(size - i - LANES, 0) :], T[size - 1 :: -1, size - 1 :: -1], i)
 
 
-@compiled(Matrix, Block, shared=True)
+@subroutine(Matrix, Block)
 def orthogonalize(T: Array, Z: Array) -> None:
     """Find the triangular T with TᵀT = ZᵀZ without forming that product, and destroy Z.
 
@@ -170,7 +180,7 @@ def orthogonalize(T: Array, Z: Array) -> None:
             T[i, :i] = 0.0
 
 
-@compiled(Matrix, Vector, inner=True)
+@compiled(Matrix, Vector)
 def absorb(T: Array, row: Array) -> None:
     """Add rowᵀ row to TᵀT by Givens rotations, which keep T triangular, and destroy the row."""
     for i in range(len(T)):

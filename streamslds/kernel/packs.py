@@ -1,11 +1,12 @@
 """Writing LLVM instructions on packs: runs of `LANES` numbers that fill one vector register."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import cgutils, config
-
-from streamslds.kernel.views import View
+from numba import config
+from numba.core import cgutils
 
 _FEATURES = getattr(config, "CPU_FEATURES", None)
 if _FEATURES is None:
@@ -33,9 +34,21 @@ class Writer:
     def variable(self, value: Any) -> Any:
         return cgutils.alloca_once_value(self.builder, value)
 
-    def loop(self, start: Any, stop: Any, step: int = 1) -> Any:
-        """Return a context that yields (value, count) and repeats what is written in it."""
-        return cgutils.for_range_slice(self.builder, start, stop, I64(step), I64)
+    @contextmanager
+    def loop(self, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+        """Repeat what is written in the context for each value of a range, which it yields.
+
+        LLVM is told not to unroll the loop. These loops are short, so that would make them slower both to
+        compile and to run.
+        """
+        with cgutils.for_range_slice(self.builder, start, stop, I64(step), I64) as (value, _):
+            yield value
+            last_block = self.block
+        module = self.module
+        # A loop's metadata begins with a reference to itself.
+        options = ir.MDValue(module, [], name=str(len(module.metadata)))
+        options.operands = (options, module.add_metadata(["llvm.loop.unroll.disable"]))
+        last_block.terminator.set_metadata("llvm.loop", options)
 
     def spread(self, scalar: Any) -> Any:
         """Return a pack with `scalar` in every lane."""
@@ -63,11 +76,11 @@ class Operand:
     """Loads and stores for one array argument. A 1-D array is one row."""
 
     def __init__(self, writer: Writer, kind: Any, value: Any) -> None:
-        array = View.of(writer.context, writer.builder, kind, value)
+        array = cgutils.create_struct_proxy(kind)(writer.context, writer.builder, value=value)
         self.writer = writer
         self.start = writer.bitcast(array.data, cgutils.voidptr_t)
-        self.height, self.width = [I64(1), *array.shape][-2:]
-        self.down, self.across = [I64(0), *array.strides][-2:]
+        self.height, self.width = [I64(1), *cgutils.unpack_tuple(writer.builder, array.shape)][-2:]
+        self.down, self.across = [I64(0), *cgutils.unpack_tuple(writer.builder, array.strides)][-2:]
 
     def rows(self, first: Any, count: int) -> list[Any]:
         """Return so many row numbers. Those past the edge repeat the last, which spares branches."""

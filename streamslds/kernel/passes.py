@@ -1,15 +1,16 @@
 """The smoother's steps run over the rows `first` to `stop` of a window's buffers."""
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from streamslds.kernel import step
-from streamslds.kernel.algebra import scaled
-from streamslds.kernel.bundle import Bundle
-from streamslds.kernel.jit import Flag, Int, Vector, compiled
+from streamslds.kernel.algebra import aligned, scaled
+from streamslds.kernel.jit import Flag, Int, Vector, compiled, subroutine
+from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.support.arrays import Array
 
 # The planes of `Buffers.inputs`. FACTORED is the variance that the stored gains were computed for.
@@ -17,7 +18,7 @@ MEAN, VARIANCE, FACTORED, Q, S, U_MEAN, U_VARIANCE = range(7)
 EVERY_ROW = 2**62
 
 
-class Buffers(Bundle):
+class Buffers(NamedTuple):
     """All that the compiled code reads and writes; `step` explains the symbols."""
 
     # One entry for each set of matrices; entry 0 is the model's. M and Mt have spare columns.
@@ -37,14 +38,6 @@ class Buffers(Bundle):
     tall: Array
     wide: Array
     W: Array
-
-
-def aligned(*shape: int) -> Array:
-    """Return zeros with at least so many columns, and each row at the start of a 64-byte cache line."""
-    shape = (*shape[:-1], shape[-1] + -shape[-1] % 8)
-    spare = np.zeros(math.prod(shape) + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + math.prod(shape)].reshape(shape)
 
 
 def allocate(n: int, m: int, p: int, rows: int) -> Buffers:
@@ -71,7 +64,7 @@ def allocate(n: int, m: int, p: int, rows: int) -> Buffers:
 BUFFERS = numba.typeof(allocate(1, 1, 1, 1))
 
 
-@compiled(BUFFERS, Int, Vector, Int, shared=True)
+@subroutine(BUFFERS, Int, Vector, Int)
 def append(b: Buffers, k: int, sample: Array, system: int) -> None:
     """Put a sample in row k, with every input zero and not yet factored."""
     scaled(b.sample[k], 1.0, sample)
@@ -80,9 +73,10 @@ def append(b: Buffers, k: int, sample: Array, system: int) -> None:
     b.U[k + 1, 0, 0] = math.nan
 
 
-@compiled(BUFFERS, Int, Int, shared=True)
+@subroutine(BUFFERS, Int, Int, returns=Flag)
 def forward(b: Buffers, first: int, stop: int) -> bool:
     """Predict each sample's state. Return whether a variance had changed, and so the later gains."""
+    mode = flush_subnormals()
     p, stale = b.J.shape[1], False
     for k in range(first, stop):
         mu, gamma, at = b.inputs[MEAN, k], b.inputs[VARIANCE, k], b.system[k]
@@ -94,10 +88,11 @@ def forward(b: Buffers, first: int, stop: int) -> bool:
         if stale:
             step.gains(b.J[k], b.U[k + 1], b.U[k], b.Mt[at], b.noise[at], gamma, b.sample[k], b.tall)
         step.predict(b.path[k + 1], b.path[k, p:], b.J[k], b.Mt[at], mu, b.sample[k], b.tall[0])
+    restore_mode(mode)
     return stale
 
 
-@compiled(BUFFERS, Int, Flag, inner=True)
+@compiled(BUFFERS, Int, Flag)
 def _spread(b: Buffers, k: int, newest: bool) -> None:
     """Take W back over row k, and set its s and var u = γ − γ²s."""
     s, variance, gamma = b.inputs[S, k], b.inputs[U_VARIANCE, k], b.inputs[FACTORED, k]
@@ -106,13 +101,14 @@ def _spread(b: Buffers, k: int, newest: bool) -> None:
         variance[j] = gamma[j] * max(1 - gamma[j] * s[j], step.RESOLUTION)
 
 
-@compiled(BUFFERS, Int, Int, Flag, Flag, Int, shared=True)
+@subroutine(BUFFERS, Int, Int, Flag, Flag, Int)
 def backward(b: Buffers, first: int, stop: int, means: bool, variances: bool, report: int) -> None:
     """Pass back the `means`, r, q and û = μ + γ q, and the `variances`, s and var u.
 
     With the latter comes var x, at the last row and at row `report`, which may be `EVERY_ROW`. One loop does
     both passes, so that the processor has work from one while the other waits for a result.
     """
+    mode = flush_subnormals()
     n = len(b.W)
     if means:
         b.r[stop] = 0.0
@@ -127,16 +123,17 @@ def backward(b: Buffers, first: int, stop: int, means: bool, variances: bool, re
             mu, gamma, scores = b.inputs[MEAN, k], b.inputs[FACTORED, k], r[n:]
             for j in range(len(q)):
                 q[j], u[j] = scores[j], mu[j] + gamma[j] * scores[j]
+    restore_mode(mode)
 
 
-@compiled(BUFFERS, Int, Int, Int, inner=True)
+@compiled(BUFFERS, Int, Int, Int)
 def sweep(b: Buffers, first: int, stop: int, report: int) -> None:
     """Run the whole smoother."""
     forward(b, first, stop)
     backward(b, first, stop, True, True, report)
 
 
-@compiled(BUFFERS, Int, Vector, shared=True)
+@subroutine(BUFFERS, Int, Vector)
 def read(b: Buffers, k: int, out: Array) -> None:
     """Write row k's x, u and their standard deviations, one after the other."""
     p, n, m = b.J.shape[1], len(b.W), b.inputs.shape[2]
@@ -147,7 +144,7 @@ def read(b: Buffers, k: int, out: Array) -> None:
         out[n + j], out[2 * n + m + j] = b.inputs[U_MEAN, k, j], math.sqrt(b.inputs[U_VARIANCE, k, j])
 
 
-@compiled(BUFFERS, Int, Int, Vector, inner=True)
+@compiled(BUFFERS, Int, Int, Vector)
 def deliver(b: Buffers, stop: int, lag: int, out: Array) -> None:
     """Write the newest row's estimate to `out`, followed by the one that is now final, if any."""
     half = len(out) // 2

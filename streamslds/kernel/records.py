@@ -4,9 +4,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
-from streamslds.kernel.views import View
 from streamslds.support.arrays import Array
 
 Records = Any  # an array of records, or one of them; compiled code reads their fields as attributes
@@ -55,5 +55,12 @@ def _type_of_matrix(_: Any) -> Any:
 
 @lower_builtin(matrix, numba.types.Array, numba.int64, numba.int64)
 def _write_matrix(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = View.of(context, builder, signature.args[0], values[0]).data
-    return View.contiguous(builder, signature.return_type, data, values[1:]).value(context, builder)
+    flat, rows, columns = values
+    vector = cgutils.create_struct_proxy(signature.args[0])(context, builder, value=flat)
+    view = cgutils.create_struct_proxy(signature.return_type)(context, builder)
+    view.data = vector.data
+    view.itemsize = vector.itemsize
+    view.nitems = builder.mul(rows, columns)
+    view.shape = cgutils.pack_array(builder, [rows, columns])
+    view.strides = cgutils.pack_array(builder, [builder.mul(columns, vector.itemsize), vector.itemsize])
+    return view._getvalue()

@@ -1,33 +1,53 @@
 """A fixed-lag smoother whose cost does not grow with the lag, for priors that are seldom revised.
 
-Going back through a sample maps the gradient r and the information N of the later ones to
+Going back through a sample maps the gradient r and the information N of the later samples to
 
     r' = Hᵀe + Lᵀ r        N' = HᵀH + Lᵀ N L        where H = V⁻ᵀC, e = V⁻ᵀv and L = A − G C
 
-in the symbols of `step`. Such maps compose. The samples stand in a ring, and the window is the end of its
-last lap and the start of this one. Each slot keeps the composed map to the end of the lap and from its
-start, so that the oldest sample's estimate takes two maps and not `lag` of them.
+in the symbols of `step`. Two such maps compose into one of the same form. The samples stand in a ring
+buffer, so the window is the end of the ring's last lap followed by the start of this lap. Each slot keeps the
+composed map from the start of its lap, and that to the end of its lap. The oldest sample's estimate then
+takes two maps, and not `lag` of them.
+
+To use it, write a sample's `sample`, `inputs` and `slots.system` into its slot, call `advance`, and read the
+estimates with `deliver`. A sample costs matrix products until the gains have been steady for two laps, and
+from then on only products with vectors. Gains stay steady while the samples have system 0, the same sensors
+missing, and no input with a variance. The inputs' means may be anything.
 """
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from streamslds.kernel import step
-from streamslds.kernel.algebra import A_LOWER, FULL, combine, copy, dot, multiply, product, scaled
-from streamslds.kernel.bundle import Bundle
-from streamslds.kernel.jit import Flag, Int, Matrix, Vector, compiled, direct
-from streamslds.kernel.passes import aligned
+from streamslds.kernel.algebra import A_LOWER, FULL, aligned, combine, copy, dot, multiply, product, scaled
+from streamslds.kernel.jit import Flag, Int, Matrix, Vector, compiled, ready, subroutine
 from streamslds.kernel.records import Record, Records
+from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.support.arrays import Array
 
-# `system` says which of the `Systems` a sample has. `steady` counts the samples in a row, up to this one,
+# `system` says which of the `Systems` a sample has. `steady` counts the consecutive samples, up to this one,
 # that had the gains of the one before.
 SLOT = Record(whole="system steady")
 
+# The parts of a slot's `inputs`: each input's prior, and its probability of being active, which is passed on.
+MEAN, VARIANCE, PROBABILITY = range(3)
+# The parts of its `U`.
+THIS_STATE, NEXT_STATE = range(2)
+# The parts of its `HL`: its own [H; L], and that times all the earlier L of its lap.
+_OWN, _COMPOSED = range(2)
+# The parts of its `r` and `maps`: r or N of its lap up to and with it, the same of the samples after it, and
+# the product of those samples' L.
+_FROM_START, _TO_END, _L_TO_END = range(3)
+# The parts of its `x_std`.
+_FILTERED, _SMOOTHED = range(2)
+# The scratch matrix that holds the later samples' N, and the scratch row that holds their r.
+_LATER = 2
 
-class Systems(Bundle):
+
+class Systems(NamedTuple):
     """Sets of matrices: M = [[C, D], [A, B]], its transpose, and the covariance of (v, w) with its factor."""
 
     M: Array
@@ -35,42 +55,48 @@ class Systems(Bundle):
     noise: Array
 
 
-class Ring(Bundle):
-    """The last `lag` samples. Sample number c stands in slot c mod lag."""
+class Ring(NamedTuple):
+    """The last `lag` samples, a slot each. Sample number c stands in slot c mod lag."""
 
     slots: Records
-    sample: Array  # the readings, then the drift
-    inputs: Array  # the prior's mean and variance, and the probability that each is active
-    x: Array  # the state predicted from earlier samples
+    sample: Array  # the readings, then the known part of the state's change
+    inputs: Array
+    x: Array  # the state, predicted from earlier samples
     path: Array  # e, then the next state
-    U: Array  # the factors of this state and of the next
+    U: Array  # the factors of the predicted states' covariances
     J: Array
-    loop: Array  # [H; L], then the same times all the earlier L of this lap
-    maps: Array  # N from the lap's start; N and the product of the L to its end
-    r: Array  # from the lap's start, and to its end
-    std: Array  # of the state, filtered and smoothed
-    square: Array  # scratch space
-    work: Array
-
-
-MEAN, VARIANCE, PROBABILITY = range(3)
-
-
-@compiled(Matrix, Vector, inner=True)
-def fits(J: Array, sample: Array) -> bool:
-    """Tell whether the gains J are for just the readings that a sample has."""
-    same = True
-    for i in range(len(J)):
-        same &= math.isnan(sample[i]) == (J[i, i] == 0)
-    return same
+    HL: Array
+    maps: Array
+    r: Array
+    x_std: Array
+    square: Array  # scratch matrices
+    work: Array  # scratch rows
 
 
 def allocate(n: int, m: int, p: int, lag: int) -> Ring:
-    """Return an empty ring."""
-    w = p + n
-    shapes = [(w,), (3, m), (n,), (w,), (2, n, n), (p, w), (2, w, n), (3, n, n), (2, n), (2, n)]
-    rows = (np.zeros((lag, *shape)) for shape in shapes)
-    return Ring(SLOT.zeros(lag), *rows, np.zeros((3, n, n)), aligned(2 * w + n + m + 4, w))  # type: ignore[call-arg]
+    """Return an empty ring for n states, m inputs and p sensors."""
+    width = p + n
+    return Ring(
+        slots=SLOT.zeros(lag),
+        sample=np.zeros((lag, width)),
+        inputs=np.zeros((lag, 3, m)),
+        x=np.zeros((lag, n)),
+        path=np.zeros((lag, width)),
+        U=np.zeros((lag, 2, n, n)),
+        J=np.zeros((lag, p, width)),
+        HL=np.zeros((lag, 2, width, n)),
+        maps=np.zeros((lag, 3, n, n)),
+        r=np.zeros((lag, 2, n)),
+        x_std=np.zeros((lag, 2, n)),
+        square=np.zeros((3, n, n)),
+        work=aligned(2 * width + n + m + 4, width),
+    )
+
+
+def prepare() -> None:
+    """Compile what Python calls, so that neither a flush nor a restart waits for it."""
+    ready(advance)
+    ready(_read)
 
 
 def size_of(n: int, m: int, p: int, lag: int) -> int:
@@ -82,144 +108,237 @@ SYSTEMS = numba.typeof(Systems(np.zeros((1, 1, 1)), np.zeros((1, 1, 1)), np.zero
 RING = numba.typeof(allocate(1, 1, 1, 1))
 
 
-@compiled(Matrix, Matrix, Matrix, Matrix, inner=True)
-def _inform(out: Array, loop: Array, N: Array, spare: Array) -> None:
-    """Set out = HᵀH + Lᵀ N L. It may be N itself."""
-    p = len(loop) - len(N)
-    multiply(spare, N, loop[p:], FULL)
-    multiply(out, loop[:p].T, loop[:p], FULL)
-    product(out, out, 1.0, loop[p:].T, spare, FULL, 1.0)
-
-
-@compiled(Vector, Matrix, Vector, Vector, inner=True)
-def _gradient(out: Array, loop: Array, path: Array, r: Array) -> None:
-    """Set out = Hᵀe + Lᵀ r."""
-    p = len(loop) - len(r)
-    combine(out, 1.0, path[:p], loop[:p], 0.0)
-    combine(out, 1.0, r, loop[p:], 1.0)
-
-
-@compiled(RING, Flag, inner=True)
-def _close_lap(ring: Ring, changing: bool) -> None:
-    """Give each slot the map of the samples after it in this lap."""
-    lag, p, w = ring.J.shape
-    ring.r[-1, 1] = 0.0
-    if changing:
-        ring.maps[-1, 1:] = 0.0
-        for i in range(w - p):
-            ring.maps[-1, 2, i, i] = 1.0
-    for k in range(lag - 1, 0, -1):
-        _gradient(ring.r[k - 1, 1], ring.loop[k if changing else 0, 0], ring.path[k], ring.r[k, 1])
-        if changing:
-            _inform(ring.maps[k - 1, 1], ring.loop[k, 0], ring.maps[k, 1], ring.square[0])
-            multiply(ring.maps[k - 1, 2], ring.maps[k, 2], ring.loop[k, 0, p:], FULL)
-
-
-# It is not copied into the loop of `advance`, whose set-up would take longer than a small plant's sample.
-@compiled(RING, SYSTEMS, Int, Flag, shared=True)
-def _advance(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
-    """Filter the sample in slot k. If it `follows` the slot before, that one predicts its state."""
-    lag, p, _ = ring.J.shape
-    before = k - 1 if k else lag - 1
-    slot, sample, U, loop = ring.slots[k], ring.sample[k], ring.U[k], ring.loop[k]
-    M, Mt, variance = systems.M[slot.system], systems.Mt[slot.system], ring.inputs[k, VARIANCE]
-    # After two steady laps every slot has the matrices that it needs. Those that are then the same in all
-    # are read from slot 0, which halves the memory that a sample touches.
-    last = before if ring.slots[before].steady <= 2 * lag else 0
-    steady = ring.slots[before].steady if follows and not slot.system and fits(ring.J[last], sample) else 0
-    slot.steady = steady + 1 if steady and dot(variance, variance) == 0 else 0
-    if follows:
-        scaled(ring.x[k], 1.0, ring.path[before, p:])
-    changing = slot.steady <= 2 * lag
-    J = ring.J[k if changing else 0]
-    if changing:
-        if follows:
-            copy(U[0], ring.U[before, 1])
-        if slot.steady:
-            copy(U[1], U[0])
-            copy(J, ring.J[before])
-        elif step.gains(J, U[1], U[0], Mt, systems.noise[slot.system], variance, sample, ring.work):
-            slot.steady = not slot.system
-        multiply(loop[0, :p], J[:, :p].T, M[:p], A_LOWER)
-        product(loop[0, p:], M[p:], 1.0, J[:, p:].T, M[:p], FULL, 1.0)
-        if k:
-            multiply(loop[1], loop[0], ring.loop[before, 1, p:], FULL)
-        else:
-            copy(loop[1], loop[0])
-        product(ring.maps[k, 0], ring.maps[before, 0], 1.0, loop[1, :p].T, loop[1, :p], FULL, min(k, 1.0))
-    step.predict(ring.path[k], ring.x[k], J, Mt, ring.inputs[k, MEAN], sample, ring.work[0])
-    scaled(ring.r[k, 0], 1.0, ring.r[before, 0])
-    combine(ring.r[k, 0], 1.0, ring.path[k, :p], loop[1, :p], min(k, 1.0))
-    if k == lag - 1:
-        _close_lap(ring, changing)
-
-
-@compiled(RING, SYSTEMS, Int, Int, Flag, shared=True)
+@compiled(RING, SYSTEMS, Int, Int, Flag)
 def advance(ring: Ring, systems: Systems, first: int, stop: int, follows: bool) -> None:
-    """Filter the samples with these numbers. Unless the first `follows` another, its own state is given."""
-    for number in range(first, stop):
-        _advance(ring, systems, number % len(ring.x), follows or number > first)
+    """Filter the samples with the numbers from `first` up to `stop`.
 
-
-@compiled(Vector, RING, SYSTEMS, Int, Vector, Vector, Flag, shared=True)
-def _read(out: Array, ring: Ring, systems: Systems, k: int, r: Array, std: Array, changing: bool) -> None:
-    """Set `out` to a sample's x, u, x_std, u_std and probability, of as many inputs as it has room for.
-
-    The later samples' r is given, and their N is in the last square. Both are taken back through this one.
+    If the first `follows` the sample before it, that one predicts its state. Otherwise its slot's `x` and
+    `U[THIS_STATE]` are taken as they stand: so a feed is started, and so the whole window is filtered again
+    after a change of its variances or matrices.
     """
-    p, w = ring.J.shape[1:]
-    own = k if changing else 0
-    n, N, U, J, inputs = w - p, ring.square[2], ring.U[own, 0], ring.J[own], ring.inputs[k]
-    m, Mt = (len(out) - 2 * n) // 3, systems.Mt[ring.slots[k].system]
-    effect, spare = ring.work[0, :w], ring.work[1, :n]
-    for j in range(m):
-        mean, variance = inputs[MEAN, j], inputs[VARIANCE, j]
-        if variance > 0:
-            combine(effect, 1.0, Mt[n + j, :p], J, 0.0)
-            for i in range(p, w):
-                effect[i] += Mt[n + j, i]
-            combine(spare, 1.0, effect[p:], N, 0.0)
-            s = dot(effect[:p], effect) + dot(spare, effect[p:])
-            mean += variance * (dot(effect[:p], ring.path[k]) + dot(effect[p:], r))
-            variance = math.sqrt(variance * max(1 - variance * s, step.RESOLUTION))
-        out[n + j], out[2 * n + m + j], out[2 * (n + m) + j] = mean, variance, inputs[PROBABILITY, j]
-    _gradient(spare, ring.loop[own, 0], ring.path[k], r)
-    scaled(r, 1.0, spare)
-    step.state_mean(out[:n], ring.x[k], U, r, spare)
-    if changing:
-        P, PN = ring.square[0], ring.square[1]
-        _inform(N, ring.loop[k, 0], N, P)
-        multiply(P, U.T, U, A_LOWER)
-        multiply(PN, P, N, FULL)
-        for i in range(n):
-            std[i] = math.sqrt(max(P[i, i] - dot(PN[i], P[i]), step.RESOLUTION * P[i, i]))
-    scaled(out[n + m : 2 * n + m], 1.0, std)
+    mode = flush_subnormals()
+    for number in range(first, stop):
+        k = number % len(ring.x)
+        _filter(ring, systems, k, follows or number > first)
+    restore_mode(mode)
 
 
-@compiled(Vector, Vector, RING, SYSTEMS, Int, inner=True)
+@subroutine(RING, SYSTEMS, Int, Int)
+def revise_means(ring: Ring, systems: Systems, first: int, stop: int) -> None:
+    """Take in new prior means, or new values in `sample`, from sample number `first` to the newest.
+
+    That is number `stop - 1`. No gain is computed, so the same readings must be missing as before.
+    """
+    mode = flush_subnormals()
+    lag, p, _ = ring.J.shape
+    settled = _is_settled(ring.slots[(stop - 1) % lag].steady, lag)
+    for number in range(first, stop):
+        k = number % lag
+        if number > first:
+            scaled(ring.x[k], 1.0, ring.path[k - 1, p:])
+        _filter_mean(ring, systems, k, settled)
+    restore_mode(mode)
+
+
+@subroutine(Vector, Vector, RING, SYSTEMS, Int)
 def deliver(newest: Array, oldest: Array, ring: Ring, systems: Systems, k: int) -> None:
-    """Read the estimates of the newest sample, which is in slot k, and of the oldest."""
+    """Write the estimates of the newest sample, which is in slot k, and of the oldest. Call it every sample.
+
+    Each is x, u, x_std, u_std and the probabilities, for as many of the inputs as it has room for.
+    """
+    mode = flush_subnormals()
     lag, n = ring.x.shape
-    changing, r, N, at = ring.slots[k].steady <= 2 * lag, ring.work[2, :n], ring.square[2], (k + 1) % lag
+    settled = _is_settled(ring.slots[k].steady, lag)
+    r = ring.work[_LATER, :n]
+    N = ring.square[_LATER]
     r[:] = 0.0
-    if changing:
+    if not settled:
         N[:] = 0.0
-    _read(newest, ring, systems, k, r, ring.std[k, 0], changing)
-    scaled(r, 1.0, ring.r[at, 1])
-    if changing:
-        copy(N, ring.maps[at, 1])
-    if at:
-        combine(r, 1.0, ring.r[k, 0], ring.maps[at, 2], 1.0)
-        if changing:
-            multiply(ring.square[0], ring.maps[k, 0], ring.maps[at, 2], FULL)
-            product(N, N, 1.0, ring.maps[at, 2].T, ring.square[0], FULL, 1.0)
-    _read(oldest, ring, systems, at, r, ring.std[at, 1], changing)
+    _read(newest, ring, systems, k, ring.x_std[k, _FILTERED], settled)
+
+    # After the oldest sample come the rest of its lap and then, unless it begins a lap, this lap so far.
+    first = (k + 1) % lag
+    L = ring.maps[first, _L_TO_END]
+    scaled(r, 1.0, ring.r[first, _TO_END])
+    if first > 0:
+        combine(r, 1.0, ring.r[k, _FROM_START], L, 1.0)
+    if not settled:
+        copy(N, ring.maps[first, _TO_END])
+        if first > 0:
+            multiply(ring.square[0], ring.maps[k, _FROM_START], L, FULL)
+            product(N, N, 1.0, L.T, ring.square[0], FULL, 1.0)
+    _read(oldest, ring, systems, first, ring.x_std[first, _SMOOTHED], settled)
+    restore_mode(mode)
 
 
 def read_last(out: Array, ring: Ring, systems: Systems, stop: int) -> None:
-    """Read the estimates of the samples before number `stop`, a row of `out` each."""
+    """Write the estimates of the last samples before number `stop`, a row of `out` each, as in `deliver`."""
     lag, n = ring.x.shape
-    r = ring.work[2, :n]
-    r[:] = ring.square[2] = 0.0
-    for row in range(len(out) - 1, -1, -1):
-        direct(_read)(out[row], ring, systems, (stop - len(out) + row) % lag, r, ring.work[3, :n], True)
+    ring.work[_LATER] = 0.0
+    ring.square[_LATER] = 0.0
+    first = stop - len(out)
+    for number in reversed(range(first, stop)):
+        _read(out[number - first], ring, systems, number % lag, np.empty(n), False)
+
+
+@compiled(Matrix, Vector)
+def fits(J: Array, sample: Array) -> bool:
+    """Tell whether the gains J are for just the readings that a sample has."""
+    same = True
+    for i in range(len(J)):
+        same &= math.isnan(sample[i]) == (J[i, i] == 0)
+    return same
+
+
+@compiled(Int, Int)
+def _is_settled(steady: int, lag: int) -> bool:
+    """Tell whether every slot already has the matrices that it needs, as it does after two steady laps.
+
+    Those that are then the same in all slots are read from slot 0, which keeps them in the processor's cache.
+    """
+    return steady > 2 * lag
+
+
+@subroutine(RING, SYSTEMS, Int, Flag)
+def _filter(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
+    """Filter the sample in slot k. The slot before slot 0 is the last, which index -1 gives."""
+    lag, p, _ = ring.J.shape
+    slot = ring.slots[k]
+    steady = ring.slots[k - 1].steady if follows else 0
+    last_gains = ring.J[0 if _is_settled(steady, lag) else k - 1]
+    variance = ring.inputs[k, VARIANCE]
+    if steady and slot.system == 0 and fits(last_gains, ring.sample[k]) and dot(variance, variance) == 0:
+        slot.steady = steady + 1
+    else:
+        slot.steady = 0
+    if follows:
+        scaled(ring.x[k], 1.0, ring.path[k - 1, p:])
+    settled = _is_settled(slot.steady, lag)
+    if not settled:
+        _filter_covariance(ring, systems, k, follows)
+    _filter_mean(ring, systems, k, settled)
+
+
+@subroutine(RING, SYSTEMS, Int, Flag)
+def _filter_covariance(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
+    """Set the matrices of slot k: its gains, its [H; L], and its maps."""
+    lag, p, width = ring.J.shape
+    slot = ring.slots[k]
+    M = systems.M[slot.system]
+    J = ring.J[k]
+    U = ring.U[k, THIS_STATE]
+    U_next = ring.U[k, NEXT_STATE]
+    if follows:
+        copy(U, ring.U[k - 1, NEXT_STATE])
+    if slot.steady:
+        copy(U_next, U)
+        copy(J, ring.J[k - 1])
+    else:
+        Mt, noise = systems.Mt[slot.system], systems.noise[slot.system]
+        steady = step.gains(J, U_next, U, Mt, noise, ring.inputs[k, VARIANCE], ring.sample[k], ring.work)
+        slot.steady = steady and slot.system == 0
+
+    own = ring.HL[k, _OWN]
+    multiply(own[:p], J[:, :p].T, M[:p], A_LOWER)
+    product(own[p:], M[p:], 1.0, J[:, p:].T, M[:p], FULL, 1.0)
+    composed = ring.HL[k, _COMPOSED]
+    if k == 0:
+        copy(composed, own)
+    else:
+        multiply(composed, own, ring.HL[k - 1, _COMPOSED, p:], FULL)
+    H = composed[:p]
+    product(ring.maps[k, _FROM_START], ring.maps[k - 1, _FROM_START], 1.0, H.T, H, FULL, 1.0 if k else 0.0)
+
+    if k == lag - 1:  # The lap is complete, so each slot gets the map of the samples after it.
+        ring.maps[k, _TO_END] = 0.0
+        ring.maps[k, _L_TO_END] = 0.0
+        for i in range(width - p):
+            ring.maps[k, _L_TO_END, i, i] = 1.0
+        for j in range(k, 0, -1):
+            HL = ring.HL[j, _OWN]
+            _information(ring.maps[j - 1, _TO_END], HL, ring.maps[j, _TO_END], ring.square[0])
+            multiply(ring.maps[j - 1, _L_TO_END], ring.maps[j, _L_TO_END], HL[p:], FULL)
+
+
+@subroutine(RING, SYSTEMS, Int, Flag)
+def _filter_mean(ring: Ring, systems: Systems, k: int, settled: bool) -> None:
+    """Set the vectors of slot k: its innovation, the next state, and its gradients."""
+    lag, p, _ = ring.J.shape
+    J = ring.J[0 if settled else k]
+    Mt = systems.Mt[ring.slots[k].system]
+    step.predict(ring.path[k], ring.x[k], J, Mt, ring.inputs[k, MEAN], ring.sample[k], ring.work[0])
+    r = ring.r[k, _FROM_START]
+    scaled(r, 1.0, ring.r[k - 1, _FROM_START])
+    combine(r, 1.0, ring.path[k, :p], ring.HL[k, _COMPOSED, :p], 1.0 if k else 0.0)
+    if k == lag - 1:
+        ring.r[k, _TO_END] = 0.0
+        for j in range(k, 0, -1):
+            HL = ring.HL[0 if settled else j, _OWN]
+            _gradient(ring.r[j - 1, _TO_END], HL, ring.path[j], ring.r[j, _TO_END])
+
+
+@subroutine(Vector, RING, SYSTEMS, Int, Vector, Flag)
+def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settled: bool) -> None:
+    """Write the estimate of slot k, from the later samples' r and N, and take those back through it.
+
+    If the ring is `settled`, `x_std` is right as it stands, and N is not needed.
+    """
+    _, p, width = ring.J.shape
+    n = width - p
+    m = (len(out) - 2 * n) // 3
+    matrices = 0 if settled else k
+    J = ring.J[matrices]
+    U = ring.U[matrices, THIS_STATE]
+    HL = ring.HL[matrices, _OWN]
+    Mt = systems.Mt[ring.slots[k].system]
+    path = ring.path[k]
+    r = ring.work[_LATER, :n]
+    N = ring.square[_LATER]
+    effect = ring.work[0, :width]  # of a unit input, on e and on the next state's error
+    spare = ring.work[1, :n]
+
+    for j in range(m):
+        u = ring.inputs[k, MEAN, j]
+        variance = ring.inputs[k, VARIANCE, j]
+        if variance > 0:
+            combine(effect, 1.0, Mt[n + j, :p], J, 0.0)
+            for i in range(p, width):
+                effect[i] += Mt[n + j, i]
+            combine(spare, 1.0, effect[p:], N, 0.0)
+            q = dot(effect[:p], path) + dot(effect[p:], r)
+            s = dot(effect[:p], effect) + dot(spare, effect[p:])
+            u += variance * q
+            variance *= max(1 - variance * s, step.RESOLUTION)
+        out[n + j] = u
+        out[2 * n + m + j] = math.sqrt(variance)
+        out[2 * (n + m) + j] = ring.inputs[k, PROBABILITY, j]
+
+    _gradient(spare, HL, path, r)
+    scaled(r, 1.0, spare)
+    step.state_mean(out[:n], ring.x[k], U, r, spare)
+    if not settled:
+        P, PN = ring.square[0], ring.square[1]
+        _information(N, HL, N, P)
+        multiply(P, U.T, U, A_LOWER)
+        multiply(PN, P, N, FULL)
+        for i in range(n):
+            x_std[i] = math.sqrt(max(P[i, i] - dot(PN[i], P[i]), step.RESOLUTION * P[i, i]))
+    scaled(out[n + m : 2 * n + m], 1.0, x_std)
+
+
+@compiled(Matrix, Matrix, Matrix, Matrix)
+def _information(out: Array, HL: Array, N: Array, spare: Array) -> None:
+    """Set out = HᵀH + Lᵀ N L. It may be N itself."""
+    p = len(HL) - len(N)
+    H, L = HL[:p], HL[p:]
+    multiply(spare, N, L, FULL)
+    multiply(out, H.T, H, FULL)
+    product(out, out, 1.0, L.T, spare, FULL, 1.0)
+
+
+@compiled(Vector, Matrix, Vector, Vector)
+def _gradient(out: Array, HL: Array, path: Array, r: Array) -> None:
+    """Set out = Hᵀe + Lᵀ r."""
+    p = len(HL) - len(r)
+    combine(out, 1.0, path[:p], HL[:p], 0.0)
+    combine(out, 1.0, r, HL[p:], 1.0)

@@ -27,7 +27,7 @@ from streamslds.kernel.algebra import (
     scaled,
     squares,
 )
-from streamslds.kernel.jit import Block, Flag, Int, Matrix, Stack, Vector, compiled
+from streamslds.kernel.jit import Block, Flag, Int, Matrix, Stack, Vector, compiled, subroutine
 from streamslds.support.arrays import Array
 
 # P counts as steady when a sample changes it by less than this, as a part of the state's variance.
@@ -38,7 +38,7 @@ RESOLUTION = 1e-15
 _BATCH = 36
 
 
-@compiled(Matrix, Int, Vector, Matrix, inner=True)
+@compiled(Matrix, Int, Vector, Matrix)
 def _input_sources(Z: Array, width: int, gamma: Array, Mt: Array) -> int:
     """Give each input with a variance a row of Z: √γ times its row of Mt. Return their number."""
     count = 0
@@ -49,7 +49,7 @@ def _input_sources(Z: Array, width: int, gamma: Array, Mt: Array) -> int:
     return count
 
 
-@compiled(Matrix, Matrix, Matrix, Matrix, inner=True)
+@compiled(Matrix, Matrix, Matrix, Matrix)
 def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
     n = len(U)
     change, size = work[:n, :n], work[n, :n]
@@ -65,7 +65,7 @@ def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
     return True
 
 
-@compiled(Matrix, Matrix, Matrix, Matrix, Stack, Vector, Vector, Matrix, shared=True)
+@subroutine(Matrix, Matrix, Matrix, Matrix, Stack, Vector, Vector, Matrix, returns=Flag)
 def gains(
     J: Array, U_next: Array, U: Array, Mt: Array, noise: Array, gamma: Array, y: Array, work: Array
 ) -> bool:
@@ -109,7 +109,7 @@ def gains(
     return steady
 
 
-@compiled(Vector, Vector, Matrix, Matrix, Vector, Vector, Vector, inner=True)
+@compiled(Vector, Vector, Matrix, Matrix, Vector, Vector, Vector)
 def predict(out: Array, x: Array, J: Array, Mt: Array, mu: Array, sample: Array, v: Array) -> None:
     """Set `out` to the whitened innovation V⁻ᵀv followed by the next state, A x + B μ + drift + G v.
 
@@ -129,7 +129,7 @@ def predict(out: Array, x: Array, J: Array, Mt: Array, mu: Array, sample: Array,
     combine(out[p:], -1.0, v[:p], J[:, p:], 1.0)
 
 
-@compiled(Vector, Vector, Matrix, Block, Vector, Matrix, inner=True)
+@compiled(Vector, Vector, Matrix, Block, Vector, Matrix)
 def score(out: Array, r: Array, J: Array, M: Array, white: Array, work: Array) -> None:
     """Set `out` to the earlier r followed by q: Mᵀ (e, r), where e = F⁻¹v − Gᵀr."""
     p = len(J)
@@ -143,7 +143,7 @@ def score(out: Array, r: Array, J: Array, M: Array, white: Array, work: Array) -
     combine(out, 1.0, solved, M, 0.0)
 
 
-@compiled(Vector, Matrix, Matrix, Block, Flag, Matrix, inner=True)
+@compiled(Vector, Matrix, Matrix, Block, Flag, Matrix)
 def inform(s: Array, W: Array, J: Array, M: Array, newest: bool, work: Array) -> None:
     """Take W one sample back, and set s = diag(DᵀF⁻¹D + EᵀN E) for the inputs that M has.
 
@@ -164,7 +164,7 @@ def inform(s: Array, W: Array, J: Array, M: Array, newest: bool, work: Array) ->
         orthogonalize(W, X[:, :n])
 
 
-@compiled(Vector, Vector, Matrix, Vector, Vector, inner=True)
+@compiled(Vector, Vector, Matrix, Vector, Vector)
 def state_mean(out: Array, x: Array, U: Array, r: Array, work: Array) -> None:
     """Set `out` to x + P r."""
     for i in range(len(x)):
@@ -172,7 +172,7 @@ def state_mean(out: Array, x: Array, U: Array, r: Array, work: Array) -> None:
     combine(out, 1.0, work, U, 1.0)
 
 
-@compiled(Vector, Matrix, Matrix, Matrix, inner=True)
+@compiled(Vector, Matrix, Matrix, Matrix)
 def state_variance(out: Array, U: Array, W: Array, work: Array) -> None:
     """Set `out` to diag(P − P N P)."""
     n = len(U)

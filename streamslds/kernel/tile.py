@@ -62,7 +62,7 @@ def tile(rows: int, packs: int, *, squares: bool = False) -> Callable[..., None]
         columns = out.packs(j, packs)
         lines = out.rows(i, rows)
         sums = [[w.variable(PACK(None)) for _ in columns] for _ in lines]
-        with w.loop(first, last) as (k, _):
+        with w.loop(first, last) as k:
             right = [b.load(k, *column) for column in columns]
             for line, totals in zip(lines, sums, strict=True):
                 left = None if squares else w.spread(a.scalar(line, k))
@@ -86,7 +86,7 @@ def _reduced(w: Writer, X: Operand, weight: Callable[[Any, Any], Any], i: Any, c
     """Return variables with the tile of X from row i, less weight(row, k) times each row k above it."""
     lines = X.rows(i, LANES)
     sums = [[w.variable(X.load(line, *column)) for column in columns] for line in lines]
-    with w.loop(I64(0), i) as (k, _):
+    with w.loop(I64(0), i) as k:
         above = [w.fneg(X.load(k, *column)) for column in columns]
         for line, totals in zip(lines, sums, strict=True):
             factor = w.spread(weight(line, k))
@@ -112,7 +112,7 @@ def _write_factor(w: Writer, T: Operand, i: Any) -> Any:
     lines, mask = T.rows(i, LANES), T.mask(i)
     diagonals = [T.scalar(line, line) for line in lines]
     sums = [total for (total,) in _reduced(w, T, lambda line, k: T.scalar(k, line), i, [(i, mask)])]
-    with w.loop(I64(0), i, LANES) as (j, _):
+    with w.loop(I64(0), i, LANES) as j:
         for line in lines:
             T.store(line, j, None, PACK(None))
     safe = w.variable(w.context.get_constant(types.boolean, True))
@@ -161,7 +161,7 @@ def _write_substitute(w: Writer, X: Operand, L: Operand, i: Any) -> None:
                     X.store(line, column, mask, w.load(total))
 
     # Two packs at a time keep the processor busy, and one may be left over.
-    with w.loop(I64(0), w.sub(X.width, I64(LANES)), 2 * LANES) as (j, _):
+    with w.loop(I64(0), w.sub(X.width, I64(LANES)), 2 * LANES) as j:
         solve(X.packs(j, 2))
     last = w.and_(w.add(X.width, I64(LANES - 1)), I64(-2 * LANES))
     with w.if_then(w.icmp_signed("<", last, X.width)):
@@ -180,7 +180,7 @@ def _write_scale(w: Writer, out: Operand, source: Operand, i: Any, factor: Any) 
         with wide:
             # The last pack may overlap the one before, so it is read first: `source` may be `out`.
             end = w.times(factor, source.load(i, last, None))
-            with w.loop(I64(0), last, LANES) as (j, _):
+            with w.loop(I64(0), last, LANES) as j:
                 out.store(i, j, None, w.times(factor, source.load(i, j, None)))
             out.store(i, last, None, end)
         with narrow:

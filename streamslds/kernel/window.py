@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from operator import itemgetter
@@ -13,7 +12,7 @@ import numpy as np
 from streamslds.formats import checkpoint
 from streamslds.kernel import passes
 from streamslds.kernel.estimates import Estimate, NewEstimate, Result
-from streamslds.kernel.jit import direct
+from streamslds.kernel.jit import ready
 from streamslds.model import Model
 from streamslds.model.plant import joint_noise
 from streamslds.support.arrays import Array, root
@@ -84,7 +83,7 @@ class Window:
                 f"and the limit is {MAX_BYTES >> 30}: use FixedLagSmoother with a shorter window"
             )
         for entry in (passes.append, passes.forward, passes.backward, passes.read):
-            direct(entry)
+            ready(entry)
         self.model, self.capacity, self.lag = model, capacity, lag
         self.buffers = passes.allocate(n, m, p, rows)
         self.memory: dict[str, Array] = {}
@@ -158,7 +157,7 @@ class Window:
     def append(self, sample: Array, system: System | None = None) -> None:
         """Add a sample, with the model's matrices unless it brings its own."""
         self._make_room()
-        direct(passes.append)(self.buffers, self.stop, sample, 0 if system is None else self._store(system))
+        ready(passes.append)(self.buffers, self.stop, sample, 0 if system is None else self._store(system))
         self.stop += 1
 
     def run(self, loop: Loop, samples: Array) -> Array:
@@ -183,8 +182,8 @@ class Window:
     def deliver(self) -> Array:
         """Return what `run` would have for the newest sample."""
         out = np.empty((2, self._size))
-        direct(passes.read)(self.buffers, self.stop - 1, out[0])
-        direct(passes.read)(self.buffers, max(self.stop - self.lag, self.first), out[1])
+        ready(passes.read)(self.buffers, self.stop - 1, out[0])
+        ready(passes.read)(self.buffers, max(self.stop - self.lag, self.first), out[1])
         return out.reshape(1, -1)
 
     def restep(self, A: Array, B: Array, Q: Array, drift: Array) -> None:
@@ -207,25 +206,25 @@ class Window:
         With `newest`, only so many samples are revisited, and the others stay as the last sweep left them.
         """
         first = self.first if newest is None else max(self.first, self.stop - newest)
-        direct(passes.forward)(self.buffers, first, self.stop)
-        direct(passes.backward)(self.buffers, first, self.stop, True, True, self.stop - self.lag)
+        ready(passes.forward)(self.buffers, first, self.stop)
+        ready(passes.backward)(self.buffers, first, self.stop, True, True, self.stop - self.lag)
 
     def solve(self) -> None:
         """Run the smoother for the means alone: `q` and `u`, but not `s` or `u_variance`."""
-        direct(passes.forward)(self.buffers, self.first, self.stop)
-        direct(passes.backward)(self.buffers, self.first, self.stop, True, False, 0)
+        ready(passes.forward)(self.buffers, self.first, self.stop)
+        ready(passes.backward)(self.buffers, self.first, self.stop, True, False, 0)
 
     def estimate(self, row: int, index: int, time: float | None) -> Estimate:
         """Return the estimate in a row of the buffers; var x must be known there."""
         out = np.empty(self._size)
-        direct(passes.read)(self.buffers, row, out)
+        ready(passes.read)(self.buffers, row, out)
         active = self._tracks["probability"][row].copy() if self.has_probability else None
         return NewEstimate(index, time, self.parts(out), active)
 
     def complete(self) -> None:
         """Compute var x at every sample, and change nothing that a method may have written."""
         s, u_variance = self.s.copy(), self.u_variance.copy()
-        direct(passes.backward)(self.buffers, self.first, self.stop, False, True, passes.EVERY_ROW)
+        ready(passes.backward)(self.buffers, self.first, self.stop, False, True, passes.EVERY_ROW)
         self.s, self.u_variance = s, u_variance
 
     def result(self, *, converged: bool = True, iterations: int = 1) -> Result:
@@ -233,7 +232,7 @@ class Window:
         self.complete()
         out = np.empty((len(self), self._size))
         for k, line in enumerate(out):
-            direct(passes.read)(self.buffers, self.first + k, line)
+            ready(passes.read)(self.buffers, self.first + k, line)
         x, u, x_std, u_std = (part.T.copy() for part in self.parts(out.T))
         active = self.track("probability").copy() if self.has_probability else None
         return Result(x, u, x_std, u_std, bool(converged), int(iterations), active)
@@ -278,7 +277,7 @@ class Window:
             grown = {
                 name: np.repeat(getattr(b, name), self.capacity + 1, axis=0) for name in ("M", "Mt", "noise")
             }
-            self.buffers = replace(b, **grown)
+            self.buffers = b._replace(**grown)
             self._entry = 0
         self._entry = self._entry % self.capacity + 1
         self._install(self._entry, system)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from streamslds.kernel import passes
 from streamslds.kernel.algebra import scaled
 from streamslds.kernel.estimates import Result
-from streamslds.kernel.jit import Int, Matrix, Vector, compiled, direct
+from streamslds.kernel.jit import Int, Matrix, Vector, compiled, ready
 from streamslds.kernel.window import Loop, Window
 from streamslds.methods.base import Method
 from streamslds.support.arrays import Array, numbers
@@ -39,7 +39,7 @@ class Gaussian(Method):
     def loop(self, window: Window) -> Loop | None:
         if type(self).advance is not Gaussian.advance:
             return None
-        return partial(direct(_loop), np.full(window.model.m, self.variance))
+        return partial(ready(_loop), np.full(window.model.m, self.variance))
 
     def fit(self, window: Window) -> Result:
         self.advance(window)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from streamslds.kernel.estimates import Result
-from streamslds.kernel.jit import direct
+from streamslds.kernel.jit import ready
 from streamslds.kernel.sliding import MEAN, PROBABILITY, VARIANCE, Systems
 from streamslds.kernel.window import Window
 from streamslds.methods.base import Method
@@ -80,7 +80,7 @@ class _Posterior:
         self._priors = np.zeros((window.capacity, 3, len(self.plant.inputs)))
         # The model's matrices, and those of the last sample that had its own.
         self._systems = Systems(*(np.concatenate([each, each]) for each in (usual.M, usual.Mt, usual.noise)))
-        self._take, self._tell = direct(update.take), direct(priors.tell)
+        self._take, self._tell = ready(update.take), ready(priors.tell)
         self._status = self.shared.status[0]
         self._status["threshold"], self._status["now"] = threshold(model, rate), -1
 

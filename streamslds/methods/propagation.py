@@ -21,7 +21,7 @@ import math
 
 import numpy as np
 
-from streamslds.kernel.jit import Int, Matrix, Real, Stack, Vector, compiled, direct
+from streamslds.kernel.jit import Int, Matrix, Real, Stack, Vector, compiled, ready
 from streamslds.kernel.passes import MEAN, U_MEAN, U_VARIANCE, VARIANCE, Q, S
 from streamslds.kernel.window import Window
 from streamslds.methods import activity
@@ -62,7 +62,7 @@ class Propagation:
     def prepare(cls, window: Window) -> None:
         """Set up an empty window, and compile the steps."""
         for step in (_move, _gather, _aim, activity.follow, activity.learn, activity.retire):
-            direct(step)
+            ready(step)
         Activity.allocate(window)
         window.memory["unit"] = noise(window.model).copy()
         cls(window).learn()
@@ -142,7 +142,7 @@ def _move(
     return unseen
 
 
-@compiled(Real, Real, Real, Real, inner=True)
+@compiled(Real, Real, Real, Real)
 def _slab(variance: float, widest: float, lam: float, h: float) -> tuple[float, float]:
     """Return the likelihood ratio of active to inactive, and the slab variance that applies.
 

@@ -9,7 +9,7 @@ import numpy as np
 from streamslds.kernel import passes
 from streamslds.kernel.algebra import dot
 from streamslds.kernel.estimates import Result
-from streamslds.kernel.jit import Flag, Int, Matrix, compiled, direct
+from streamslds.kernel.jit import Flag, Int, Matrix, Real, compiled, ready, subroutine
 from streamslds.kernel.passes import BUFFERS, VARIANCE, Buffers, Q, S
 from streamslds.kernel.window import Loop, Window, visibility
 from streamslds.methods.options import Iterative, keep
@@ -61,18 +61,18 @@ class SBL(Iterative):
         if self.em and window.lag:
             raise ValueError("em=True is for whole records: use smooth")
         if window.lag:
-            direct(_advance)
+            ready(_advance)
         model = window.model
         window.memory["inputs"] = np.array([visibility(model), delays(model), ceiling(model)])
 
     def advance(self, window: Window) -> None:
         facts = window.memory["inputs"]
-        direct(_advance)(window.buffers, window.first, window.stop, window.lag, facts, self.sweeps)
+        ready(_advance)(window.buffers, window.first, window.stop, window.lag, facts, self.sweeps)
 
     def loop(self, window: Window) -> Loop | None:
         if type(self).advance is not SBL.advance:
             return None
-        return partial(direct(_loop), window.memory["inputs"], self.sweeps)
+        return partial(ready(_loop), window.memory["inputs"], self.sweeps)
 
     def fit(self, window: Window) -> Result:
         b, stop, facts = window.buffers, window.stop, window.memory["inputs"]
@@ -94,7 +94,7 @@ class SBL(Iterative):
         return window.result(converged=False, iterations=self.iterations)
 
 
-@compiled(BUFFERS, Int, Int, Int, Matrix, shared=True)
+@subroutine(BUFFERS, Int, Int, Int, Matrix, returns=Real)
 def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> float:
     """Scale up the variances of all the inputs that sample k first shows, if it is far too loud for them.
 
@@ -119,7 +119,7 @@ def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> float:
     return factor
 
 
-@compiled(BUFFERS, Int, Int, Int, Flag, Matrix, shared=True)
+@subroutine(BUFFERS, Int, Int, Int, Flag, Matrix)
 def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, facts: Array) -> None:
     """Update the variances from the last sweep. The newest row has had `age` updates."""
     changed, proposal, yardstick = not streaming, b.wide[0], facts[_VISIBILITY]
@@ -143,7 +143,7 @@ def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, facts:
                 gamma[j] = proposal[j]
 
 
-@compiled(BUFFERS, Int, Int, Int, Matrix, Int, shared=True)
+@subroutine(BUFFERS, Int, Int, Int, Matrix, Int)
 def _advance(b: Buffers, first: int, stop: int, lag: int, facts: Array, sweeps: int) -> None:
     """Start the newest row's variances, fit them to its readings, then update and sweep the whole window."""
     gamma, young = b.inputs[VARIANCE], stop - 2

@@ -38,7 +38,7 @@ _SUSPECTS = 3  # the most inputs that are given the blame for one test
 _SLOW = 4.0  # An attack builds up slowly if a later sample has so many times the information of the first.
 
 
-@compiled(PLANT, Int, Int, Int, Int, inner=True)
+@compiled(PLANT, Int, Int, Int, Int)
 def _is_possible(plant: Plant, j: int, test: int, shape: int, earlier_shape: int) -> bool:
     """Tell whether an attack of this shape could have set off this test."""
     if shape >= FROZEN:
@@ -51,7 +51,7 @@ def _is_possible(plant: Plant, j: int, test: int, shape: int, earlier_shape: int
     return shape in (BIAS, NOISE) or (shape == WALK and OFF < earlier_shape < NOISE)
 
 
-@compiled(PLANT, POOL, SHARED, Int, Int, Int, Int, Vector, inner=True)
+@compiled(PLANT, POOL, SHARED, Int, Int, Int, Int, Vector)
 def _start(
     plant: Plant, pool: Pool, shared: Shared, child: int, h: int, j: int, shape: int, readings: Array
 ) -> None:
@@ -116,7 +116,7 @@ def _start(
         attack.anchor = shared.inputs[j].anchor if test > SPIKE else readings[known.sensor] / known.unit
 
 
-@compiled(PLANT, SHARED, Int, inner=True)
+@compiled(PLANT, SHARED, Int)
 def _undoes(plant: Plant, shared: Shared, j: int) -> float:
     """Return twice the log-odds, if any, that input j's jump ends an attack too slow to have been seen."""
     tests, m, found = shared.tests, len(shared.inputs), 0.0
@@ -127,20 +127,20 @@ def _undoes(plant: Plant, shared: Shared, j: int) -> float:
     return found
 
 
-@compiled(PLANT, SHARED, Int, Flag, inner=True)
+@compiled(PLANT, SHARED, Int, Flag)
 def _evidence(plant: Plant, shared: Shared, j: int, early: bool) -> float:
     """Return the z² of input j's strongest test; or if `early`, that of a spike through the state."""
     return shared.tests[Z, j] * (plant.inputs[j].sensor < 0) if early else shared.inputs[j].peak
 
 
-@compiled(PLANT, POOL, SHARED, Int, Real, Real, Flag, inner=True)
+@compiled(PLANT, POOL, SHARED, Int, Real, Real, Flag)
 def _blame(plant: Plant, pool: Pool, shared: Shared, j: int, top: float, weight: float, early: bool) -> float:
     """Return the log-odds that input j set off a test whose z² was `top`. Evidence counts by `weight`."""
     goes_on = pool.attacks[shared.status[0].leader, j].kind != OFF
     return weight * (_evidence(plant, shared, j, early) - top) / 2 + prior.UNUSUAL * goes_on
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector)
 def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> bool:
     """If a test is over the threshold, add to the leader the attacks that could have set it off."""
     status, identified, top, first = shared.status[0], plant.trust[0].identified, 0.0, 0
@@ -209,7 +209,7 @@ def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: 
     return begun
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector)
 def blame_all(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> bool:
     """If every reading is far out, weigh that each has a spike, and return whether that was done.
 

@@ -4,7 +4,7 @@ import math
 
 from streamslds.kernel import step
 from streamslds.kernel.algebra import absorb, combine, copy, dot, orthogonalize, scaled
-from streamslds.kernel.jit import Flag, Int, Real, Strided, compiled, direct
+from streamslds.kernel.jit import Flag, Int, Real, Strided, compiled, ready, subroutine
 from streamslds.kernel.records import matrix
 from streamslds.kernel.sliding import SYSTEMS, Systems, fits
 from streamslds.posterior.prior import NOISE, OFF, RAMP, WALK
@@ -14,7 +14,7 @@ from streamslds.support.arrays import Array
 _SWEEPS = 6  # passes of coordinate descent over rounded readings
 
 
-@compiled(SYSTEMS, POOL, SHARED, Int, inner=True)
+@compiled(SYSTEMS, POOL, SHARED, Int)
 def augment(systems: Systems, pool: Pool, shared: Shared, h: int) -> None:
     """Set the pool's Mᵀ for a hypothesis: rows for the states, its attacks' levels, and their noises."""
     Mt, size = systems.Mt[shared.status[0].system], pool.hypotheses[h].count
@@ -30,7 +30,7 @@ def augment(systems: Systems, pool: Pool, shared: Shared, h: int) -> None:
             pool.Mt[n + s, base + s] += 1 / (shared.status[0].now - attack.anchor)
 
 
-@compiled(SYSTEMS, POOL, SHARED, Int, Flag, shared=True)
+@subroutine(SYSTEMS, POOL, SHARED, Int, Flag)
 def run(systems: Systems, pool: Pool, shared: Shared, h: int, unround: bool) -> None:
     """Filter a hypothesis's sample, and estimate the value of each of its attacks."""
     hypothesis, system, base = pool.hypotheses[h], shared.status[0].system, len(shared.sample)
@@ -78,10 +78,10 @@ def run_again(systems: Systems, pool: Pool, shared: Shared) -> None:
     """Filter the last sample again under every hypothesis, and leave their weights as they are."""
     pool.hypotheses["steady"] = False
     for h in pool.hypotheses["live"].nonzero()[0].tolist():
-        direct(run)(systems, pool, shared, h, False)
+        ready(run)(systems, pool, shared, h, False)
 
 
-@compiled(POOL, SHARED, Int, inner=True)
+@compiled(POOL, SHARED, Int)
 def move_on(pool: Pool, shared: Shared, h: int) -> None:
     """Make a hypothesis's next state its present one."""
     p = len(shared.room)
@@ -91,7 +91,7 @@ def move_on(pool: Pool, shared: Shared, h: int) -> None:
         scaled(pool.U[h, : d * d], 1.0, pool.U_next[h])
 
 
-@compiled(POOL, Int, Int, Int, Int, Strided, Real, Real, Real, Real, inner=True)
+@compiled(POOL, Int, Int, Int, Int, Strided, Real, Real, Real, Real)
 def branch(
     pool: Pool,
     child: int,
@@ -153,7 +153,7 @@ def branch(
     hypothesis.steady = hypothesis.untouched = hypothesis.tried = False
 
 
-@compiled(POOL, Int, Int, inner=True)
+@compiled(POOL, Int, Int)
 def has_moved_state(pool: Pool, h: int, s: int) -> bool:
     """Tell whether a hypothesis's s-th level is correlated with the plant's state."""
     n, found = pool.x.shape[1] - pool.support.shape[1], False
@@ -162,7 +162,7 @@ def has_moved_state(pool: Pool, h: int, s: int) -> bool:
     return found
 
 
-@compiled(POOL, Int, Int, inner=True)
+@compiled(POOL, Int, Int)
 def deny(pool: Pool, h: int, s: int) -> None:
     """Condition a hypothesis on its s-th level being zero, which takes its jump out of the state."""
     n = pool.x.shape[1] - pool.support.shape[1]

@@ -12,7 +12,7 @@ from streamslds.posterior.state import POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
 
-@compiled(POOL, Int, Int, inner=True)
+@compiled(POOL, Int, Int)
 def _agree(pool: Pool, h: int, other: int) -> bool:
     one, two = pool.hypotheses[h], pool.hypotheses[other]
     same = one.count == two.count and one.untouched == two.untouched
@@ -21,7 +21,7 @@ def _agree(pool: Pool, h: int, other: int) -> bool:
     return same
 
 
-@compiled(POOL, Int, inner=True)
+@compiled(POOL, Int)
 def _weakest(pool: Pool, spared: int) -> int:
     found, hypotheses = -1, pool.hypotheses
     for h in range(len(hypotheses)):
@@ -36,7 +36,7 @@ def _weakest(pool: Pool, spared: int) -> int:
     return found
 
 
-@compiled(POOL, Int, inner=True)
+@compiled(POOL, Int)
 def strongest(pool: Pool, least: int) -> int:
     """Return the likeliest hypothesis with at least so many attacks, or -1."""
     found, hypotheses = -1, pool.hypotheses
@@ -47,7 +47,7 @@ def strongest(pool: Pool, least: int) -> int:
     return found
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Int, Vector, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Int, Vector)
 def renew(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, readings: Array) -> None:
     """If the leader's attacks have just changed, let the untouched hypothesis h say that the plant has moved.
 
@@ -73,7 +73,7 @@ def renew(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, re
         likelihood.filter_sample(plant, systems, pool, shared, h)
 
 
-@compiled(PLANT, POOL, SHARED, inner=True)
+@compiled(PLANT, POOL, SHARED)
 def prune(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Merge hypotheses that agree on the present, drop the unlikely, and give the leader a weight of zero."""
     identified, hypotheses, count = plant.trust[0].identified, pool.hypotheses, 0
@@ -105,7 +105,7 @@ def prune(plant: Plant, pool: Pool, shared: Shared) -> None:
         hypotheses[_weakest(pool, leader)].live = False
 
 
-@compiled(POOL, Int, Real, inner=True)
+@compiled(POOL, Int, Real)
 def place(pool: Pool, parent: int, weight: float) -> int:
     """Return a row for a new hypothesis: a free one, or that of a weaker one, or -1."""
     for h in range(len(pool.hypotheses)):
@@ -115,14 +115,14 @@ def place(pool: Pool, parent: int, weight: float) -> int:
     return h if pool.hypotheses[h].weight < weight else -1
 
 
-@compiled(SHARED, inner=True)
+@compiled(SHARED)
 def cost(shared: Shared) -> float:
     """Return the log-odds against a new attack, before the likelihood with its prior on the size."""
     threshold = shared.status[0].threshold
     return float(threshold * threshold / 2 - BIRTH - math.log(threshold))
 
 
-@compiled(PLANT, POOL, Int, Int, Int, inner=True)
+@compiled(PLANT, POOL, Int, Int, Int)
 def odds_of_ending(plant: Plant, pool: Pool, h: int, s: int, now: int) -> float:
     """Return the odds that a hypothesis's s-th attack is off from this sample on.
 
@@ -143,7 +143,7 @@ def odds_of_ending(plant: Plant, pool: Pool, h: int, s: int, now: int) -> float:
     return odds
 
 
-@compiled(PLANT, SHARED, Int, inner=True)
+@compiled(PLANT, SHARED, Int)
 def is_heard(plant: Plant, shared: Shared, j: int) -> bool:
     """Tell whether the sample has a reading that could show input j. If not, its attack is taken to go on."""
     sensor, heard = plant.inputs[j].sensor, False
@@ -152,7 +152,7 @@ def is_heard(plant: Plant, shared: Shared, j: int) -> bool:
     return heard
 
 
-@compiled(PLANT, POOL, SHARED, Int, Int, inner=True)
+@compiled(PLANT, POOL, SHARED, Int, Int)
 def _plainly_goes_on(plant: Plant, pool: Pool, shared: Shared, h: int, s: int) -> bool:
     """Tell, without a filter, whether the end of a sensor's bias would fit far too badly to be kept."""
     j, p, width = pool.support[h, s], len(plant.rotation), len(shared.sample) + pool.hypotheses[h].count
@@ -165,7 +165,7 @@ def _plainly_goes_on(plant: Plant, pool: Pool, shared: Shared, h: int, s: int) -
     return worse > 3 * max(2 * CERTAIN, shared.status[0].threshold ** 2)
 
 
-@compiled(PLANT, POOL, Int, Int, inner=True)
+@compiled(PLANT, POOL, Int, Int)
 def _doubt(plant: Plant, pool: Pool, h: int, j: int) -> float:
     """Return by how much the jump that ends a lone attack on a sensor may differ from its level.
 
@@ -180,7 +180,7 @@ def _doubt(plant: Plant, pool: Pool, h: int, j: int) -> float:
     return DOUBT * min(abs(attack.value), known.spread, abs(jump))
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Int, Vector, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Int, Vector)
 def end(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int, readings: Array) -> None:
     """Weigh, for each attack of a hypothesis, that it is off from this sample on."""
     status, parent = shared.status[0], pool.hypotheses[h]

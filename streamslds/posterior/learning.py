@@ -13,7 +13,7 @@ _BEYOND_TWO = math.erfc(math.sqrt(2))  # the share of a normal test's values tha
 _LOOKS = (1 + MEMORIES[-1]) / (1 - MEMORIES[-1])  # the samples that the slowest test is worth
 
 
-@compiled(PLANT, SHARED, inner=True)
+@compiled(PLANT, SHARED)
 def _follow_noise(plant: Plant, shared: Shared) -> None:
     rotated, lately, usually = shared.innovation[0], shared.loudness[0], shared.loudness[1]
     for i in range(len(rotated)):
@@ -25,7 +25,7 @@ def _follow_noise(plant: Plant, shared: Shared) -> None:
             lately[i] = min(max(lately[i], QUIETEST * usually[i]), plant.loudest[i] * usually[i])
 
 
-@compiled(PLANT, SHARED, inner=True)
+@compiled(PLANT, SHARED)
 def _follow_tests(plant: Plant, shared: Shared) -> None:
     """Widen each test until it passes two deviations as seldom as a normal one (Robbins and Monro 1951).
 
@@ -43,7 +43,7 @@ def _follow_tests(plant: Plant, shared: Shared) -> None:
                 learnt[k] = min(max(wider, plant.scales[k]), CUT * CUT * plant.scales[k])
 
 
-@compiled(PLANT, SYSTEMS, SHARED, inner=True)
+@compiled(PLANT, SYSTEMS, SHARED)
 def learn(plant: Plant, systems: Systems, shared: Shared) -> None:
     """Learn from a sample in which no attack is believed."""
     p, m = len(plant.rotation), len(shared.inputs)
@@ -63,7 +63,7 @@ def learn(plant: Plant, systems: Systems, shared: Shared) -> None:
                 accepted.doubt = 0.0  # No test could see the error that is left.
 
 
-@compiled(SHARED, inner=True)
+@compiled(SHARED)
 def unlearn(shared: Shared) -> None:
     """Forget what has yet to widen an attacked input's tests: it may be that attack's first samples."""
     m, learnt = len(shared.inputs), shared.learnt

@@ -16,13 +16,13 @@ HUGE = 1e280  # the most that a square counts for, so that sums of them stay fin
 _FLAT = 100.0  # a forged reading's prior is so many times wider than its sensor's spread
 
 
-@compiled(Real, inner=True)
+@compiled(Real)
 def student(square: float) -> float:
     """Return the log-density, less its peak, of a residual with this square."""
     return -(FREEDOM + 1) / 2 * math.log(1 + min(square, HUGE) / FREEDOM)
 
 
-@compiled(SHARED, Int, Flag, inner=True)
+@compiled(SHARED, Int, Flag)
 def loudness(shared: Shared, sensor: int, sudden: bool) -> float:
     """Return how many times the model's deviation a sensor's innovation has lately had.
 
@@ -33,7 +33,7 @@ def loudness(shared: Shared, sensor: int, sudden: bool) -> float:
     return math.sqrt(max(shared.loudness[0, sensor], shared.loudness[1, sensor] * sudden))
 
 
-@compiled(PLANT, SHARED, Int, Int, Real, inner=True)
+@compiled(PLANT, SHARED, Int, Int, Real)
 def forged(plant: Plant, shared: Shared, j: int, shape: int, change: float) -> float:
     """Return the log-density of a forged reading that lies `change` from its anchor, on the scale of `fit`.
 
@@ -46,7 +46,7 @@ def forged(plant: Plant, shared: Shared, j: int, shape: int, change: float) -> f
     return min(peak + student((change / width) * (change / width)), -math.log(known.noise))
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Int, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Int)
 def filter_sample(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h: int) -> None:
     """Give a hypothesis the present sample."""
     base = len(shared.sample)
@@ -63,7 +63,7 @@ def filter_sample(plant: Plant, systems: Systems, pool: Pool, shared: Shared, h:
     filters.run(systems, pool, shared, h, dot(shared.room, shared.room) > 0)
 
 
-@compiled(PLANT, POOL, SHARED, Int, Vector, inner=True)
+@compiled(PLANT, POOL, SHARED, Int, Vector)
 def fit(plant: Plant, pool: Pool, shared: Shared, h: int, readings: Array) -> float:
     """Return the log-likelihood of the sample that a hypothesis has just filtered, less a common term."""
     trust, p, size = plant.trust[0], len(readings), pool.hypotheses[h].count
@@ -89,7 +89,7 @@ def fit(plant: Plant, pool: Pool, shared: Shared, h: int, readings: Array) -> fl
     return total
 
 
-@compiled(PLANT, POOL, SHARED, inner=True)
+@compiled(PLANT, POOL, SHARED)
 def standardise(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Put the leader's innovation in units of the noise as it has lately been, whole and clipped."""
     rotated, whole, clipped = shared.innovation[0], shared.innovation[1], shared.innovation[2]

@@ -2,14 +2,14 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from streamslds.kernel import step
-from streamslds.kernel.bundle import Bundle
+from streamslds.kernel.algebra import aligned
 from streamslds.kernel.jit import Matrix, Stack, compiled
-from streamslds.kernel.passes import aligned
 from streamslds.kernel.records import Record, Records
 from streamslds.kernel.sliding import Systems
 from streamslds.model import Model
@@ -40,7 +40,7 @@ _LOUDEST, _LOUDEST_SENSOR = 1e6, 1e115
 _SETTLING = 600  # samples for the gains to settle
 
 
-class Plant(Bundle):
+class Plant(NamedTuple):
     """A model's constants. Its inputs are followed by a hidden one for each sensor that has none."""
 
     trust: Records
@@ -57,7 +57,7 @@ class Plant(Bundle):
 
 
 PLANT = numba.typeof(
-    Plant(TRUST.zeros(1), INPUT.zeros(1), *map(np.zeros, [1] * 3 + [(1, 1)] * 4 + [1, (1, 1)]))  # type: ignore[call-arg]
+    Plant(TRUST.zeros(1), INPUT.zeros(1), *map(np.zeros, [1] * 3 + [(1, 1)] * 4 + [1, (1, 1)]))
 )
 
 

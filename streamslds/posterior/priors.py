@@ -1,6 +1,6 @@
 """Handing the leading hypothesis to a smoother, as a Gaussian prior on each input at each sample."""
 
-from streamslds.kernel.jit import Stack, compiled
+from streamslds.kernel.jit import Flag, Stack, subroutine
 from streamslds.kernel.sliding import MEAN, PROBABILITY, VARIANCE
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import NOISE, OFF
@@ -8,7 +8,7 @@ from streamslds.posterior.state import POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
 
-@compiled(PLANT, POOL, SHARED, Stack, shared=True)
+@subroutine(PLANT, POOL, SHARED, Stack, returns=Flag)
 def tell(plant: Plant, pool: Pool, shared: Shared, priors: Array) -> bool:
     """Write the last sample's priors, and revise earlier ones by what has since been learnt. Say if any were.
 

@@ -1,12 +1,12 @@
 """All that the posterior carries from sample to sample, and its scratch space."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from streamslds.kernel.bundle import Bundle
-from streamslds.kernel.passes import aligned
+from streamslds.kernel.algebra import aligned
 from streamslds.kernel.records import Record, Records
 from streamslds.posterior.plant import Plant
 from streamslds.posterior.prior import BIAS, CERTAIN, KEPT, MEMORIES, MOST_ATTACKS, NOISE, TESTS
@@ -61,7 +61,7 @@ SUM, INFORMATION, EARLIER_SUM, EARLIER_INFORMATION, ONSET, Z = range(6)
 SPARE = 6  # hypotheses that may be weighed beside those kept
 
 
-class Pool(Bundle):
+class Pool(NamedTuple):
     """The hypotheses, a row each. A state ends with a level for each attack, in the order of `support`."""
 
     hypotheses: Records
@@ -80,7 +80,7 @@ class Pool(Bundle):
     spare: Array  # a state, or a number for each input
 
 
-class Shared(Bundle):
+class Shared(NamedTuple):
     """What is common to the hypotheses."""
 
     status: Records

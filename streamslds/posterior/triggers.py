@@ -41,7 +41,7 @@ from streamslds.support.arrays import Array
 _SETTLED = 1e-10  # the relative change below which the errors are left as they are
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED)
 def _find_signatures(plant: Plant, systems: Systems, pool: Pool, shared: Shared) -> None:
     status, m, base, p = shared.status[0], len(shared.inputs), len(shared.sample), len(plant.rotation)
     w, M = base + pool.hypotheses[status.leader].count, systems.M[status.system]
@@ -66,7 +66,7 @@ def _find_signatures(plant: Plant, systems: Systems, pool: Pool, shared: Shared)
     squares(shared.matches[1], 1.0, signatures[:p], 0.0)
 
 
-@compiled(*[Vector] * 9, Real, inner=True, disjoint=True)
+@compiled(*[Vector] * 9, Real)
 def _sum_up(
     sums: Array,
     known: Array,
@@ -89,7 +89,7 @@ def _sum_up(
         onset[k] = began if square > 1 else now + 1
 
 
-@compiled(PLANT, SHARED, inner=True)
+@compiled(PLANT, SHARED)
 def _test_for_bias(plant: Plant, shared: Shared) -> None:
     m, p, tests, now = len(shared.inputs), len(plant.rotation), shared.tests, float(shared.status[0].now)
     match, information = shared.matches[0], shared.matches[1]
@@ -102,7 +102,7 @@ def _test_for_bias(plant: Plant, shared: Shared) -> None:
     _sum_up(sums, known, tests[Z], tests[ONSET], earlier, knew, match, information, shared.scales, now)
 
 
-@compiled(PLANT, SHARED, Int, Real, Real, inner=True)
+@compiled(PLANT, SHARED, Int, Real, Real)
 def _add(plant: Plant, shared: Shared, k: int, ratio: float, square: float) -> None:
     """Add a log-likelihood ratio to a sum that never falls below zero (Page 1954), and a square beside it."""
     tests, total = shared.tests, shared.tests[EARLIER_SUM, k] + ratio
@@ -112,7 +112,7 @@ def _add(plant: Plant, shared: Shared, k: int, ratio: float, square: float) -> N
     tests[Z, k] = 2 * tests[SUM, k] / shared.scales[k]
 
 
-@compiled(PLANT, POOL, SHARED, Vector, inner=True)
+@compiled(PLANT, POOL, SHARED, Vector)
 def _test_for_noise_and_freeze(plant: Plant, pool: Pool, shared: Shared, readings: Array) -> None:
     trust, m, tests = plant.trust[0], len(shared.inputs), shared.tests
     share, cost = (1 - 1 / LOUDER) / 2, math.log(LOUDER) / 2
@@ -139,7 +139,7 @@ def _test_for_noise_and_freeze(plant: Plant, pool: Pool, shared: Shared, reading
             _add(plant, shared, k, ratio - 2 * ENDING, 0.0)
 
 
-@compiled(PLANT, SHARED, Int, Flag, inner=True)
+@compiled(PLANT, SHARED, Int, Flag)
 def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
     """Take input j's part out of every test for a bias, or put it back if its attack is now `denied`.
 
@@ -162,7 +162,7 @@ def _correct(plant: Plant, shared: Shared, j: int, denied: bool) -> None:
                 sums[k] = information[k] = 0.0
 
 
-@compiled(PLANT, POOL, SHARED, inner=True)
+@compiled(PLANT, POOL, SHARED)
 def _change_leader(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Correct the tests for the inputs on which the new leader differs from the last, denied ones first."""
     status = shared.status[0]
@@ -180,7 +180,7 @@ def _change_leader(plant: Plant, pool: Pool, shared: Shared) -> None:
                 summary.tested, summary.onset = attacked, attack.onset
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector)
 def follow(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> None:
     """Test the leader's innovation, and find each input's strongest test."""
     status, m = shared.status[0], len(shared.inputs)
@@ -202,7 +202,7 @@ def follow(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
         shared.inputs[j].test, shared.inputs[j].peak = strongest, peak + 2 * plant.inputs[j].odds
 
 
-@compiled(PLANT, POOL, SHARED, inner=True)
+@compiled(PLANT, POOL, SHARED)
 def move_on(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Take the sums to the next sample, and the errors too, from the signatures that `follow` last found."""
     status, p, n, tests = shared.status[0], len(plant.rotation), len(plant.start), shared.tests

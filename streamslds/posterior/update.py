@@ -3,7 +3,7 @@
 import math
 
 from streamslds.kernel.algebra import dot
-from streamslds.kernel.jit import Int, Matrix, Real, Vector, compiled
+from streamslds.kernel.jit import Int, Matrix, Real, Vector, compiled, subroutine
 from streamslds.kernel.records import matrix
 from streamslds.kernel.sliding import SYSTEMS, Systems
 from streamslds.posterior import births, filters, hypotheses, learning, likelihood, triggers
@@ -27,7 +27,7 @@ from streamslds.support.arrays import Array
 _NEGLIGIBLE = 1e-3  # A hypothesis less likely than this has no part in the attack's mean, however wild it is.
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector)
 def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> None:
     """Multiply each hypothesis's weight by the chance that its attacks go on, and by its likelihood."""
     trust, now, leader, untouched = plant.trust[0], shared.status[0].now, shared.status[0].leader, -1
@@ -65,7 +65,7 @@ def _weigh(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings:
             each.weight = each.before + each.fit
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, Int, inner=True)
+@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, Int)
 def _search(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array, most: int) -> None:
     """Take away and add one attack at a time, for as long as that gives a likelier hypothesis.
 
@@ -90,7 +90,7 @@ def _search(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings
         hypotheses.prune(plant, pool, shared)
 
 
-@compiled(PLANT, POOL, SHARED, Int, Int, inner=True)
+@compiled(PLANT, POOL, SHARED, Int, Int)
 def _follow_noise(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> None:
     """Move the variance of noise on input j toward what this sample shows of it."""
     attack, known, status = pool.attacks[h, j], plant.inputs[j], shared.status[0]
@@ -108,7 +108,7 @@ def _follow_noise(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> N
     attack.next_variance = max(variance, least)
 
 
-@compiled(PLANT, POOL, SHARED, Int, Real, inner=True)
+@compiled(PLANT, POOL, SHARED, Int, Real)
 def _tally(plant: Plant, pool: Pool, shared: Shared, h: int, chance: float) -> None:
     """Add a hypothesis's values to its own sums, and to the inputs' means."""
     for j in pool.support[h, : pool.hypotheses[h].count]:
@@ -135,7 +135,7 @@ def _tally(plant: Plant, pool: Pool, shared: Shared, h: int, chance: float) -> N
             _follow_noise(plant, pool, shared, h, j)
 
 
-@compiled(PLANT, POOL, SHARED, inner=True)
+@compiled(PLANT, POOL, SHARED)
 def _summarise(plant: Plant, pool: Pool, shared: Shared) -> None:
     status, total, counted, untried = shared.status[0], 0.0, 0.0, 1.0
     leader, bar = pool.hypotheses[status.leader], status.threshold * status.threshold
@@ -171,7 +171,7 @@ def _summarise(plant: Plant, pool: Pool, shared: Shared) -> None:
         status.score = max(status.score, math.sqrt(attack.evidence))
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector, Vector, Int, shared=True)
+@subroutine(PLANT, SYSTEMS, POOL, SHARED, Vector, Vector, Int)
 def take(
     plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array, values: Array, system: int
 ) -> None:

@@ -2,6 +2,7 @@
 
 import re
 
+import numba
 import numpy as np
 from llvmlite import binding
 from numpy.testing import assert_allclose, assert_array_equal
@@ -97,13 +98,13 @@ def check_factors(rng):
             assert not run(CHOLESKY, Z.T @ Z, T, T, T, 0.0, 0.0)
 
 
-def arm_assembly(entry):
-    """Return an entry, as it stood before it was fitted to this processor, compiled for 64-bit ARM."""
-    library = entry._entry.overloads[entry.arguments].library
+def arm_assembly(function):
+    """Return a function, which must be compiled afresh to show its instructions, compiled for 64-bit ARM."""
+    (instructions,) = numba.njit(function._types, _nrt=False)(function.__wrapped__).inspect_llvm().values()
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     machine = binding.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
-    module = binding.parse_assembly(library.get_llvm_str())
+    module = binding.parse_assembly(instructions)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return machine.emit_assembly(module)

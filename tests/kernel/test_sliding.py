@@ -5,16 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamslds.kernel import sliding
-from streamslds.kernel.jit import Int, Vector, compiled
-from streamslds.kernel.sliding import MEAN, PROBABILITY, RING, SYSTEMS, VARIANCE, Systems
+from streamslds.kernel.sliding import MEAN, PROBABILITY, VARIANCE, Systems
 from tests.reference import dense, random_model, stable
 
 N, M, P = 3, 2, 4
-
-
-@compiled(Vector, Vector, RING, SYSTEMS, Int)
-def deliver(newest, oldest, ring, systems, k):
-    sliding.deliver(newest, oldest, ring, systems, k)
 
 
 class Feed:
@@ -44,7 +38,7 @@ class Feed:
             )
             ring.slots["system"][slot] = self.systems[number]
         sliding.advance(ring, self.sets, first, k + 1, first > 0 and not again)
-        deliver(*out, ring, self.sets, k % self.lag)
+        sliding.deliver(*out, ring, self.sets, k % self.lag)
         return out
 
     def exact(self, k):
@@ -109,3 +103,21 @@ def test_the_last_samples_are_read_at_once(count):
     out = np.empty((min(count, 6), 2 * N + 3 * M))
     sliding.read_last(out, feed.ring, feed.sets, count)
     assert_allclose(out, feed.exact(count - 1)[-6:], atol=1e-8)
+
+
+@pytest.mark.parametrize("lag", [1, 5])
+@pytest.mark.parametrize("missing", [False, True])
+def test_revised_means_reach_the_estimates_and_leave_the_gains_steady(lag, missing):
+    rng = np.random.default_rng(3)
+    feed = Feed(rng, lag, 70, radius=0.5)
+    if missing:
+        feed.Y[[52, 58], 1] = np.nan
+    for k in range(48):
+        feed.take(k)
+    for k in range(48, 70):
+        first = k - rng.integers(lag)
+        feed.priors[first:k, MEAN] = rng.normal(size=(k - first, M))
+        feed.ring.inputs[np.arange(first, k) % lag] = feed.priors[first:k]
+        sliding.revise_means(feed.ring, feed.sets, first, k)
+        feed.check(k)
+    assert missing or feed.ring.slots["steady"].min() > 2 * lag
