@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 
 from streamslds.service import security
-from streamslds.service.config import Config
+from streamslds.service.settings import Config
 
 
 class Forbidden(ValueError):

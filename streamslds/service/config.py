@@ -1,15 +1,16 @@
-"""The service's settings, from a TOML file or from one model file."""
+"""Reading and checking the service's settings, from a TOML file or from one model file."""
 
 import codecs
 import math
 import tomllib
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from streamslds.model import Model
 from streamslds.model.names import unknown
 from streamslds.service import security, wire
+from streamslds.service.settings import Config, StreamConfig
 from streamslds.service.sources import source_for
 from streamslds.service.web.settings import WebSettings
 from streamslds.support.text import quoted
@@ -61,40 +62,6 @@ _WANTED = {
     dict: "a table",
     bool: "true or false",
 }
-
-
-@dataclass(frozen=True, kw_only=True)
-class StreamConfig:
-    model: Model
-    monitor: dict[str, Any]  # the options of Monitor that were given
-    stale_after: float
-    max_gap: int = 1000
-    feeders: tuple[Path, ...] = ()
-    feed: str | None = None
-    feed_key: Path | None = None
-    topic: str | None = None
-    time_field: str = "time"
-    seq_field: str = "seq"
-    source: dict[str, Any] = field(default_factory=dict)  # the settings of the feed's kind of source
-
-
-@dataclass(frozen=True, kw_only=True)
-class Config:
-    streams: dict[str, StreamConfig]
-    store: Path
-    listen: str
-    publish: str
-    checkpoint_every: int
-    metrics: str | None = None
-    heartbeat: float = 1.0
-    keep_alarms: int = 100_000
-    keep_readings: int = 1000
-    web: WebSettings | None = None
-    key: Path | None = None
-    clients: tuple[Path, ...] = ()
-    readers: tuple[Path, ...] = ()
-    operators: tuple[Path, ...] = ()
-    insecure: bool = False
 
 
 def store_of(path: Path) -> Path:

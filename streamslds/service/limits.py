@@ -3,7 +3,7 @@
 import contextlib
 import sys
 
-from streamslds.service.config import Config
+from streamslds.service.settings import Config
 
 _BASE = 40  # the store, the sockets and their threads, and a few clients
 _EACH = 8  # for a feed, CURVE, the page or the metrics

@@ -91,7 +91,9 @@ class Requests:
         served = self._engine.stream(request.get("stream"))
         if not (rights.read or rights.may_feed(served.name)):
             raise Forbidden(f"the key {quoted(rights.name)} may not feed the stream {quoted(served.name)}")
-        model, monitor = served.config.model, served.stream.monitor
+        served.restore()
+        model = served.config.model
+        monitor = served.stream.monitor
         names = {name: list(getattr(model, name)) for name in ("sensors", "commands", "states", "inputs")}
         options = {name: getattr(monitor, name) for name in ("window", "threshold", "false_alarm_rate")}
         kinds = {name: kind.to_dict() for name, kind in model.kinds.items()}
@@ -119,12 +121,15 @@ class Requests:
 
     def _recent_of(self, request: Message, rights: Rights) -> Message:
         served = self._engine.stream(request.get("stream"))
+        served.restore()
         rows = served.trend.rows(served.trend.end - RECENT)
         return {"stream": served.name, "drift": dict(served.stream.monitor.drift)} | rows.columns()
 
     def _readings_of(self, request: Message, rights: Rights) -> Message:
         alarm = self._engine.alarm(wire.count(request, "number"))
         served = self._engine.streams.get(alarm["stream"])
+        if served:
+            served.restore()
         return {
             "alarm": self._history.with_acknowledgement(alarm),
             "cleared": self._history.clearing(alarm) if alarm["state"] == "raised" else None,

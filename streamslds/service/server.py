@@ -17,12 +17,12 @@ import zmq
 
 from streamslds.service import access, security, wire
 from streamslds.service.complaints import Complaints
-from streamslds.service.config import Config
 from streamslds.service.console import Console, Mailbox, Reply
 from streamslds.service.limits import secure_open_files
 from streamslds.service.metrics import Metrics
 from streamslds.service.publisher import Publisher
 from streamslds.service.requests import Requests
+from streamslds.service.settings import Config
 from streamslds.service.sources.connections import Connections
 from streamslds.service.sources.inlet import Inlet
 from streamslds.service.sources.producers import Producers

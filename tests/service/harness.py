@@ -89,6 +89,7 @@ def engine_of(service):
 def offer(engine, name, Y, first=0):
     """Rows as a message each, numbered and timed from `first`."""
     served = engine.streams[name]
+    served.restore()
     for k, y in enumerate(Y, first):
         engine.offer(served, Delivery([served.stream.check(list(y), k, float(k), None, "first")], 1))
 

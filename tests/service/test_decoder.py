@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from streamslds import Monitor
 from streamslds.plants import quadruple_tank
 from streamslds.service import samples, wire
-from streamslds.service.config import StreamConfig
 from streamslds.service.server import Server
+from streamslds.service.settings import StreamConfig
 from streamslds.service.sources.inlet import body_entries
 from streamslds.stream import Stream
 from tests.service.harness import PLANT, Raw, until

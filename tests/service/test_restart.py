@@ -41,7 +41,9 @@ def test_streams_that_wait_to_be_restored_lose_nothing(crashed, then):
         assert [name for name, served in engine.streams.items() if served.pending] == NAMES[1:]
         served = engine.streams["b"]
         stored = served.status() | {"quiet_for": 0}
-        assert served.pending and served.stream.monitor.index == stored["index"] == 55
+        assert served.pending and not hasattr(served, "stream")
+        served.restore()
+        assert served.stream.monitor.index == stored["index"] == 55
         assert served.status() | {"quiet_for": 0} == stored
         offer(engine, "c", DATA["c"][55:], 55)
         commit(engine)
@@ -55,6 +57,11 @@ def test_streams_that_wait_to_be_restored_lose_nothing(crashed, then):
             assert engine.streams[name].trend.rows(0).columns()["readings"] == Y.tolist()
 
 
+def restore_all(engine):
+    for served in engine.streams.values():
+        served.restore()
+
+
 def replay_threads():
     return [thread for thread in threading.enumerate() if thread.name.startswith("streamslds-replay")]
 
@@ -62,6 +69,7 @@ def replay_threads():
 @pytest.mark.parametrize("ahead", [True, False])
 def test_a_second_thread_restores_streams_as_the_first_would(crashed, ahead):
     def states(engine):
+        restore_all(engine)
         return [crc32(s.stream.to_bytes() + s.trend.rows(0).data) for s in engine.streams.values()]
 
     with engine_of(crashed) as engine:
@@ -73,21 +81,22 @@ def test_a_second_thread_restores_streams_as_the_first_would(crashed, ahead):
         expected = states(engine)
     with engine_of(crashed) as engine, lifecycle.helping(engine):
         if ahead:
-            wait([served.pending._ahead for served in engine.streams.values() if served.pending])
+            wait([served.pending.in_background for served in engine.streams.values() if served.pending])
         assert states(engine) == expected
     assert not replay_threads()
 
 
 def test_streams_that_the_second_thread_had_to_leave_are_restored_all_the_same(crashed, monkeypatch):
-    def slowly(*arguments, replayed=recovery._replayed):
+    def slowly(*arguments, replayed=recovery.SavedStream.replay):
         time.sleep(0.1)
         return replayed(*arguments)
 
-    monkeypatch.setattr(recovery, "_replayed", slowly)
+    monkeypatch.setattr(recovery.SavedStream, "replay", slowly)
     with engine_of(crashed) as engine:
         with lifecycle.helping(engine):
             pass
-        assert not replay_threads() and engine.streams["b"].pending._ahead.cancelled()
+        assert not replay_threads() and engine.streams["b"].pending.in_background.cancelled()
+        restore_all(engine)
         assert [served.stream.monitor.index for served in engine.streams.values()] == [55] * 4
 
 
@@ -95,7 +104,7 @@ def test_a_failure_in_the_second_thread_stops_the_service(crashed, monkeypatch):
     with engine_of(crashed) as engine:
         monkeypatch.setattr(recovery.Stream, "from_bytes", lambda *_: int("no"))
         with lifecycle.helping(engine), pytest.raises(StoreError, match=r"'d'.* cannot be read"):
-            wait([engine.streams["d"].pending._ahead])
+            wait([engine.streams["d"].pending.in_background])
             engine.streams["d"].restore()
 
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import zmq
 
     from streamslds.model import Model
-    from streamslds.service.config import StreamConfig
+    from streamslds.service.settings import StreamConfig
     from streamslds.service.sources.inlet import Inlet
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import zmq
 
-from streamslds.service.config import Config, StreamConfig
+from streamslds.service.settings import Config, StreamConfig
 from streamslds.service.sources import source_for
 from streamslds.service.sources.base import Source, SourceState
 from streamslds.service.sources.inlet import Inlet

@@ -13,8 +13,8 @@ from streamslds.feed import bodies
 from streamslds.feed.stream import Stream
 from streamslds.service import samples, wire
 from streamslds.service.complaints import Complaints
-from streamslds.service.config import StreamConfig
 from streamslds.service.console import Console, Mailbox
+from streamslds.service.settings import StreamConfig
 from streamslds.service.streams.backlog import Delivery
 from streamslds.service.streams.engine import Engine
 from streamslds.service.wire import Message
@@ -163,6 +163,7 @@ class Inlet:
         self._tickets.append(ticket := _Ticket(receipt))
         served, entries = self._engine.streams.get(name or ""), []
         if served:
+            served.restore()
             try:
                 entries = make(served.stream)
             except ValueError as error:

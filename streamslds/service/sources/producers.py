@@ -2,7 +2,7 @@
 
 from functools import partial
 from time import monotonic
-from typing import Any
+from typing import NamedTuple
 
 import msgpack
 import zmq
@@ -12,19 +12,35 @@ from streamslds.service.access import Authenticator, Forbidden, Rights, everythi
 from streamslds.service.complaints import Complaints
 from streamslds.service.requests import Requests
 from streamslds.service.sources.frames import skip_rest
-from streamslds.service.streams.backlog import Delivery
+from streamslds.service.streams.backlog import Admission, Delivery, Numbers
 from streamslds.service.streams.engine import Engine
 from streamslds.service.streams.served import ServedStream
 from streamslds.service.wire import Message
 from streamslds.support.text import quoted
 
-_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)  # the enums are slow
-_ANYONE, _NOBODY = everything("client"), Rights("no longer listed")
+# As plain integers, because pyzmq's enums are slow to pass.
+_NOBLOCK = int(zmq.NOBLOCK)
+_MORE = int(zmq.SNDMORE)
 
-# Who sent a request: the frames that came before its body, whether that was JSON, and what its key may do.
-# It is made for every message, so it is a bare tuple.
-Route = tuple[bytes, ...]
-Peer = tuple[Route, bool, Rights]
+_ANYONE = everything("client")
+_NOBODY = Rights("no longer listed")
+
+
+class Peer(NamedTuple):
+    """Who sent a message."""
+
+    route: tuple[bytes, ...]  # the frames before the body, which a reply must repeat
+    speaks_json: bool
+    rights: Rights
+
+
+class Receipt(NamedTuple):
+    """What to acknowledge once a message is durable."""
+
+    peer: Peer
+    stream: str | None  # as the message gave it
+    session: str
+    seq: int  # of its last sample
 
 
 class Producers:
@@ -38,10 +54,13 @@ class Producers:
         complaints: Complaints,
         authenticator: Authenticator | None,
     ) -> None:
-        self.socket, self._engine, self._requests = socket, engine, requests
-        self._complaints, self._authenticator = complaints, authenticator
+        self.socket = socket
+        self._engine = engine
+        self._requests = requests
+        self._complaints = complaints
+        self._authenticator = authenticator
         self._pack = msgpack.Packer().pack
-        self._skipping = False
+        self._skipping = False  # whether the rest of a message of too many frames is still to be dropped
 
     def read(self, deadline: float) -> None:
         """Take messages until none is waiting, or until this time on the monotonic clock."""
@@ -49,123 +68,98 @@ class Producers:
             self._skipping = not skip_rest(self.socket, deadline)
         while not self._skipping and monotonic() < deadline:
             try:
-                sender, rights = self._admitted()
+                sender, rights = self._receive_sender()
             except zmq.Again:
                 return
-            if rest := self._rest((sender,)):
-                self._take(rest[0], rights, rest[1])
+            route = [sender]
+            frame = self.socket.recv(0, False)
+            while (has_more := frame.more) and len(route) < wire.MAX_FRAMES:
+                route.append(frame.bytes)
+                frame = self.socket.recv(0, False)
+            if has_more:
+                self._skipping = True
+                self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
+            else:
+                body = frame.bytes
+                self._handle(Peer(tuple(route), body[:1] == wire.JSON, rights), body)
 
-    def durable(self, receipts: list[Any]) -> None:
-        acks: dict[Peer, list[Any]] = {}
-        for (peer, stream, session), seq in _last_numbers(receipts).items():
-            acks.setdefault(peer, []).append((stream, session, seq))
-        for peer, durable in acks.items():
+    def durable(self, receipts: list[Receipt]) -> None:
+        """Acknowledge messages that are on the disk, with one reply to each producer."""
+        acknowledged: dict[Peer, list[tuple[str | None, str, int]]] = {}
+        for receipt in _latest(receipts):
+            acknowledged.setdefault(receipt.peer, []).append((receipt.stream, receipt.session, receipt.seq))
+        for peer, durable in acknowledged.items():
             self._reply(peer, wire.message("ack", durable=durable))
 
-    def failed(self, receipts: list[Any], reason: str) -> None:
-        for (peer, stream, session), seq in _last_numbers(receipts).items():
-            self._reply(
-                peer, wire.error({"stream": stream, "session": session, "seq": seq}, "failed", reason)
-            )
+    def failed(self, receipts: list[Receipt], reason: str) -> None:
+        """Say that these messages will never be taken."""
+        for receipt in _latest(receipts):
+            self._reply(receipt.peer, wire.error(receipt._asdict(), "failed", reason))
 
-    def unavailable(self, receipts: list[Any], reason: str) -> None:
-        for peer in {peer for peer, _, _ in _last_numbers(receipts)}:
+    def unavailable(self, receipts: list[Receipt], reason: str) -> None:
+        """Say that these messages could not be stored, and should be sent again."""
+        for peer in {receipt.peer for receipt in receipts}:
             self._reply(peer, wire.error({}, "unavailable", reason))
 
-    def _rest(self, route: Route) -> tuple[Route, bytes] | None:
-        """Read on to a message's body, and return it with the frames before it, unless they are too many."""
-        frame = self.socket.recv(0, False)
-        while (unfinished := frame.more) and len(route) < wire.MAX_FRAMES:
-            route, frame = (*route, frame.bytes), self.socket.recv(0, False)
-        if unfinished:
-            self._skipping = True
-            self._complaints.malformed(None, f"it has more than {wire.MAX_FRAMES} frames")
-            return None
-        return route, frame.bytes
-
-    def _take(self, route: Route, rights: Rights, body: bytes) -> None:
-        peer = route, body[:1] == wire.JSON, rights
-        try:
-            found = wire.request(body)
-        except ValueError as error:
-            self._refuse(peer, {}, None, error)
-        else:
-            self._handle(peer, found)
-
-    def _admitted(self) -> tuple[bytes, Rights]:
+    def _receive_sender(self) -> tuple[bytes, Rights]:
         """Read the frame that names a message's sender, and look up what its key may do."""
         if not self._authenticator:
             return self.socket.recv(_NOBLOCK), _ANYONE
         frame = self.socket.recv(_NOBLOCK, False)
         return frame.bytes, self._authenticator.rights.get(str(frame.get("User-Id")), _NOBODY)
 
-    def _handle(self, peer: Peer, found: Message) -> None:
+    def _handle(self, peer: Peer, body: bytes) -> None:
         """Put a message's samples in their stream's backlog, answer any other request, or say why not."""
-        rights, served = peer[2], None
+        message: Message = {}
+        served = None
         try:
-            if found.get("v") != wire.VERSION:
-                raise wire.wrong_version(found.get("v"))
-            if found.get("type", "samples") != "samples":
-                return self._requests.answer(found, rights, partial(self._reply, peer))
-            served = self._engine.stream(found.get("stream"))
-            if not rights.may_feed(served.name):
-                raise Forbidden(
-                    f"the key {quoted(rights.name)} may not feed the stream {quoted(served.name)}"
-                )
-            entries, size = samples.entries(found, served.stream)
-            session, seq = found.get("session"), found.get("seq")
-            if session is None or seq is None:
-                raise ValueError("to be acknowledged, samples need a session and a seq")
-            if self._is_in_order(peer, found, served, last := seq + size - 1):
-                whose = peer, found.get("stream"), session
-                self._engine.offer(served, Delivery(entries, size, self, (whose, last)))
-        except ValueError as error:
-            self._refuse(peer, found, served, error)
-
-    def _refuse(self, peer: Peer, found: Message, served: ServedStream | None, error: ValueError) -> None:
-        if forbidden := isinstance(error, Forbidden):
+            message = wire.request(body)
+            if message.get("v") != wire.VERSION:
+                raise wire.wrong_version(message.get("v"))
+            if message.get("type", "samples") == "samples":
+                served = self._engine.stream(message.get("stream"))
+                self._take_samples(peer, message, served)
+            else:
+                self._requests.answer(message, peer.rights, partial(self._reply, peer))
+        except Forbidden as error:
             self._complaints.add("refused a request", str(error))
-        else:
+            self._reply(peer, wire.error(message, "forbidden", str(error)))
+        except ValueError as error:
             self._complaints.malformed(served, str(error))
-        self._reply(peer, wire.error(found, "forbidden" if forbidden else "malformed", str(error)))
+            self._reply(peer, wire.error(message, "malformed", str(error)))
 
-    def _is_in_order(self, peer: Peer, found: Message, served: ServedStream, last: int) -> bool:
-        """Whether a message may join the backlog. If not, its producer will send it again.
-
-        There must be room for it, and nothing before it may be missing: neither a message that was shed for
-        want of room, nor the one named by `after`, which a reconnection may have lost. To take it then would
-        make that one a duplicate.
-        """
-        session, seq = found["session"], found["seq"]
-        queued = served.queued.get(session, -1)
-        if not self._engine.has_room(served):
-            # It is dropped, as not to read would hold up the other streams' messages.
-            if last > queued and not served.stream.has(session, last):
-                served.shed.setdefault(session, seq)
-            return False
-        overtook = seq > served.shed.get(session, seq)
-        if "after" in found and not overtook:
-            after = wire.count(found, "after")
-            overtook = after > queued and not served.stream.has(session, after)
-        if overtook:
-            self._reply(peer, wire.error(found, "out_of_order", "the samples before these have not arrived"))
-            return False
-        if last >= served.shed.get(session, last + 1):
-            del served.shed[session]
-        served.queued[session] = max(last, queued)
-        return True
+    def _take_samples(self, peer: Peer, message: Message, served: ServedStream) -> None:
+        if not peer.rights.may_feed(served.name):
+            key = quoted(peer.rights.name)
+            raise Forbidden(f"the key {key} may not feed the stream {quoted(served.name)}")
+        served.restore()
+        entries, size = samples.entries(message, served.stream)
+        session = message.get("session")
+        first = message.get("seq")
+        if session is None or first is None:
+            raise ValueError("to be acknowledged, samples need a session and a seq")
+        after = wire.count(message, "after") if "after" in message else None
+        numbers = Numbers(session, first, first + size - 1, after)
+        # A message with no room is dropped, because not to read would hold up the other streams' messages.
+        admission = served.backlog.admit(numbers, served.stream, has_room=self._engine.has_room(served))
+        if admission is Admission.ADMITTED:
+            receipt = Receipt(peer, message.get("stream"), session, numbers.last)
+            self._engine.offer(served, Delivery(entries, size, self, receipt))
+        elif admission is Admission.OUT_OF_ORDER:
+            reason = "the samples before these have not arrived"
+            self._reply(peer, wire.error(message, "out_of_order", reason))
 
     def _reply(self, peer: Peer, message: Message) -> None:
-        route, as_json, _ = peer
-        for frame in route:
+        for frame in peer.route:
             self.socket.send(frame, _MORE)
-        self.socket.send(wire.to_json(message).encode() if as_json else self._pack(message))
+        self.socket.send(wire.to_json(message).encode() if peer.speaks_json else self._pack(message))
 
 
-def _last_numbers(receipts: list[Any]) -> dict[tuple[Peer, str | None, str], int]:
-    """For each producer, stream and session, the highest number among these receipts."""
-    found: dict[tuple[Peer, str | None, str], int] = {}
-    for key, seq in receipts:
-        if seq > found.get(key, -1):
-            found[key] = seq
-    return found
+def _latest(receipts: list[Receipt]) -> list[Receipt]:
+    """Return the receipt with the highest number of each producer, stream and session."""
+    latest: dict[tuple[Peer, str | None, str], Receipt] = {}
+    for receipt in receipts:
+        key = receipt.peer, receipt.stream, receipt.session
+        if key not in latest or receipt.seq > latest[key].seq:
+            latest[key] = receipt
+    return list(latest.values())

@@ -16,7 +16,7 @@ from streamslds.service.sources.base import Source, SourceState
 from streamslds.service.sources.frames import skip_rest
 
 if TYPE_CHECKING:
-    from streamslds.service.config import StreamConfig
+    from streamslds.service.settings import StreamConfig
     from streamslds.service.sources.inlet import Inlet
 
 _BACKLOG = 100_000  # messages waiting here before the publisher starts to drop them

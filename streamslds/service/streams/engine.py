@@ -12,10 +12,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from streamslds.feed.entries import CLOSE
+from streamslds.feed.entries import CLOSE, Entry
 from streamslds.feed.tidy import GRACE
 from streamslds.service import wire
-from streamslds.service.config import Config
+from streamslds.service.settings import Config
 from streamslds.service.storage.incidents import StoredIncident
 from streamslds.service.storage.store import Store, StoreError
 from streamslds.service.streams import actions, recovery
@@ -28,10 +28,12 @@ from streamslds.service.wire import Message
 from streamslds.support.text import listed, quoted
 
 # Besides checkpoint_every, these bound the journal, and so the time that a restart takes.
-_JOURNAL_SECONDS, _SECONDS_A_STREAM = 10.0, 0.02  # of the monitors' work
+_JOURNAL_SECONDS = 10.0  # of the monitors' work
+_SECONDS_A_STREAM = 0.02  # that each stream adds to those
 _JOURNAL_BYTES = 64 * 2**20
-# Once all the backlogs together take so many bytes, a stream whose own takes the second gets no more.
-_BACKLOG_BYTES, _SHARE_BYTES = 256 * 2**20, 2**15
+# Once all the backlogs together take `_BACKLOG_BYTES`, a stream whose own takes `_SHARE_BYTES` gets no more.
+_BACKLOG_BYTES = 256 * 2**20
+_SHARE_BYTES = 2**15
 # Samples that a monitor has to come to agree with alarms that another release's monitor published.
 _TO_AGREE = 30
 
@@ -54,7 +56,8 @@ class Engine:
     """`lifecycle.start` fills it with streams."""
 
     def __init__(self, config: Config, store: Store) -> None:
-        self.config, self.store = config, store
+        self.config = config
+        self.store = store
         self.annunciator = Annunciator(store)
         self.excerpts = Excerpts(store, config.keep_readings)
         self.streams: dict[str, ServedStream] = {}
@@ -77,7 +80,7 @@ class Engine:
         return bool(self._next or self._later or self._actions or self._to_checkpoint or self.restoring)
 
     def has_room(self, served: ServedStream) -> bool:
-        return self._backlog_bytes < _BACKLOG_BYTES or served.backlog_bytes < _SHARE_BYTES
+        return self._backlog_bytes < _BACKLOG_BYTES or served.backlog.weight < _SHARE_BYTES
 
     def stream(self, name: Any) -> ServedStream:
         """The stream of this name. The only one need not be named."""
@@ -116,21 +119,25 @@ class Engine:
         raise ValueError(f"there is no alarm {number}, or it is no longer kept")
 
     def offer(self, served: ServedStream, delivery: Delivery) -> None:
-        self._enqueue(served, delivery)
-        delivery.weight += served.weight(delivery.size)
-        served.backlog_bytes += delivery.weight
+        """Add a checked message to a stream's backlog."""
+        self._wake(served)
+        served.backlog.add(delivery)
         self._backlog_bytes += delivery.weight
 
     def submit(self, action: Action) -> None:
         """An acceptance changes the monitor, so it waits for the samples that came before it."""
         if action.kind == "accept":
-            self._enqueue(self.stream(action.stream), action)
+            served = self.stream(action.stream)
+            served.restore()
+            self._wake(served)
+            served.backlog.add_action(action)
         else:
             self._actions.append(action)
 
     def work(self) -> Group:
         """Give the streams turns until their backlogs are empty or the group has had its time."""
-        group, self._actions = Group(actions=self._actions), []
+        group = Group(actions=self._actions)
+        self._actions = []
         accepting: list[ServedStream] = []  # their later samples must wait for the commit
         began = now = time.monotonic()
         self._rotate()
@@ -138,18 +145,18 @@ class Engine:
             served = self._next.popleft()
             if (output := group.outputs.get(served)) is None:
                 output = group.outputs[served] = Output()
-            self._backlog_bytes -= served.backlog_bytes
+            self._backlog_bytes -= served.backlog.weight
             try:
                 served.take_turn(output)
             except StoreError:
                 raise
             except Exception as error:  # whatever it is, the other streams must go on
                 self._fail(served, f"the monitor failed on these samples: {error!r}", group)
-            self._backlog_bytes += served.backlog_bytes
-            if served.backlog and isinstance(action := served.backlog[0], Action):
+            self._backlog_bytes += served.backlog.weight
+            if action := served.backlog.take_action():
                 group.actions.append(action)
-                served.backlog.popleft()
-                accepting += [served] if served.backlog else []
+                if served.backlog:
+                    accepting.append(served)
             elif served.backlog:
                 self._later.append(served)
             now = time.monotonic()
@@ -254,24 +261,36 @@ class Engine:
 
     def checkpoint(self, served: ServedStream) -> None:
         """Inside a transaction, and after its batch has been journalled."""
-        model, state = served.config.model.fingerprint, served.stream.to_bytes()
+        served.restore()
+        model = served.config.model.fingerprint
+        state = served.stream.to_bytes()
         self.store.put_checkpoint(served.name, model, state, served.trend.saved(), served.summary())
+
+    def saved(self, served: ServedStream, entries: list[Entry]) -> recovery.SavedStream:
+        """Return what the store has of a stream that has a checkpoint, and these entries after it."""
+        name = served.name
+        checkpoint = self.store.checkpoint(name)
+        assert checkpoint is not None
+        keep_from = self.excerpts.needed_from(name)
+        return recovery.SavedStream(name, served.config.model, checkpoint, entries, keep_from, self.store)
 
     def checkpoint_soon(self, names: Iterable[str]) -> None:
         """Checkpoint these streams, which the journal is ahead of, in the commits to come."""
-        self._to_checkpoint, self._trim_through = list(names), self.store.batch
+        self._to_checkpoint = list(names)
+        self._trim_through = self.store.batch
 
     def save(self) -> None:
         """Checkpoint every stream and empty the journal. Inside a transaction."""
         for name in self._unsaved.union(self._to_checkpoint).intersection(self.streams):
             self.checkpoint(self.streams[name])
         self.store.trim(self.store.batch)
-        self._unsaved, self._to_checkpoint = set(), []
+        self._unsaved = set()
+        self._to_checkpoint = []
 
-    def _enqueue(self, served: ServedStream, item: Delivery | Action) -> None:
+    def _wake(self, served: ServedStream) -> None:
+        """Queue a stream for a turn, just before something is added to its backlog."""
         if not served.backlog:
             self._next.append(served)
-        served.backlog.append(item)
 
     def _restore_some(self, group: Group, deadline: float) -> None:
         """Take at least one, so that no load keeps a quiet stream from being watched."""
@@ -290,10 +309,7 @@ class Engine:
 
     def _fail(self, served: ServedStream, reason: str, group: Group) -> None:
         """Refuse all of a stream's samples that are not durable, and take it back to the last commit."""
-        waiting = [item for item in served.backlog if isinstance(item, Delivery)]
-        served.backlog = deque(item for item in served.backlog if isinstance(item, Action))
-        served.queued.clear()
-        served.backlog_bytes = 0
+        waiting = served.backlog.drop_deliveries()
         receipts: dict[Sender, list[Any]] = {}
         for delivery in (*group.outputs.pop(served).finished, *waiting):
             if delivery.sender:
@@ -301,14 +317,16 @@ class Engine:
         for sender, theirs in receipts.items():
             sender.failed(theirs, reason)
         group.failures[served] = reason
-        recovery.rebuild(served, self.store, self.excerpts)
+        entries = recovery.journal(self.store).get(served.name, [])
+        served.begin(*self.saved(served, entries).replay())
 
     def _plan_checkpoints(self) -> None:
         full = self._journal_samples >= self.config.checkpoint_every or self._journal_bytes >= _JOURNAL_BYTES
         full |= self._journal_seconds > _JOURNAL_SECONDS + _SECONDS_A_STREAM * len(self.streams)
         if full and self._unsaved and not self._to_checkpoint:
             self.checkpoint_soon(self._unsaved)
-            self._unsaved, self._journal_seconds = set(), 0.0
+            self._unsaved = set()
+            self._journal_seconds = 0.0
             self._journal_samples = self._journal_bytes = 0
 
     def _checkpoint_some(self, count: int) -> None:

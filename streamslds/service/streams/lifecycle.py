@@ -9,7 +9,7 @@ from typing import Any
 
 from streamslds.alarms.monitor import Monitor
 from streamslds.feed.stream import Stream, saved_settings
-from streamslds.service.config import Config, StreamConfig
+from streamslds.service.settings import Config, StreamConfig
 from streamslds.service.streams import recovery
 from streamslds.service.streams.annunciator import STALE, event_of, point
 from streamslds.service.streams.engine import Engine, Group
@@ -20,28 +20,33 @@ from streamslds.support.text import listed, quoted
 
 def start(engine: Engine, reset: Collection[str] = ()) -> Group:
     """Take up every stream where the store left it, but for those to `reset`. The group is committed."""
-    store, group, templates = engine.store, Group(), _Templates()
+    store = engine.store
+    group = Group()
+    templates = _Templates()
     saved = store.checkpointed()
     for name in reset:
         if name not in engine.config.streams and name not in saved:
             raise ValueError(
                 f"there is no stream {quoted(name)} to reset; there are {listed(engine.config.streams)}"
             )
-    behind, summaries, suitable = recovery.journal(store), store.summaries(), set()
+    behind = recovery.journal(store)
+    summaries = store.summaries()
+    suitable = set()  # the settings of checkpoints that proved to suit a configuration
     for name, config in engine.config.streams.items():
-        template, served = templates.of(name, config), _served(name, config, engine)
-        engine.streams[name] = served
-        if name in reset or not (checkpoint := store.checkpoint(name)):
+        template = templates.of(name, config)
+        served = engine.streams[name] = _served(name, config, engine)
+        if name in reset or name not in saved:
             served.begin(_fresh(name, config), Trend(config.model, 0))
             continue
-        stored = served, checkpoint, behind.get(name, []), store, engine.excerpts
-        saved_as = template, checkpoint.model, (settings := saved_settings(checkpoint.state))
+        stored = engine.saved(served, behind.get(name, []))
+        settings = saved_settings(stored.checkpoint.state)
+        saved_as = template, stored.checkpoint.model, settings
         if saved_as in suitable and name in summaries:
             # It is intact, and saved like one that suited the configuration, so the start need not wait.
-            served.pending = recovery.Late(*stored, summaries[name])
+            served.postpone(recovery.PendingReplay(stored), summaries[name])
             engine.restoring.append(name)
             continue
-        recovery.restore(*stored)
+        served.begin(*stored.replay())
         if difference := _difference(served.stream, template, config):
             raise recovery.refusal(name, store, difference)
         if settings and served.stream.false_alarm_rate == template.false_alarm_rate:
@@ -91,7 +96,11 @@ class Reload:
     """
 
     def __init__(self, engine: Engine, config: Config) -> None:
-        self._engine, self._config, self._templates = engine, config, _Templates()
+        self._engine = engine
+        self._config = config
+        self._templates = _Templates()
+        for running in engine.streams.values():
+            running.restore()
         self._added: dict[str, ServedStream] = {}
         self._replaced: dict[str, Stream] = {}  # fresh, for streams that cannot go on with their monitor
         for name, new in config.streams.items():
@@ -140,7 +149,7 @@ class Reload:
         engine = self._engine
         served, checkpoint = _served(name, config, engine), engine.store.checkpoint(name)
         if checkpoint and checkpoint.model == config.model.fingerprint:
-            recovery.restore(served, checkpoint, [], engine.store, engine.excerpts)
+            served.begin(*engine.saved(served, []).replay())
         else:
             served.begin(_fresh(name, config), Trend(config.model, 0))
         return served

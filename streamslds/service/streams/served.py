@@ -1,31 +1,24 @@
 """One stream as the service holds it: its backlog, its feed layer and monitor, and its trend."""
 
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from streamslds.estimators.results import Event
 from streamslds.feed.stream import Counters, Stream
 from streamslds.kernel.estimates import Estimates
 from streamslds.model import Model
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.service.streams import estimates
 from streamslds.service.streams.annunciator import STALE, Standing, event_of
-from streamslds.service.streams.backlog import Delivery
+from streamslds.service.streams.backlog import Backlog, Delivery
+from streamslds.service.streams.recovery import PendingReplay
 from streamslds.service.streams.trend import AROUND, Trend
 from streamslds.service.wire import MAX_SAMPLES, Message
 
-if TYPE_CHECKING:
-    from streamslds.service.sources.base import Source
-    from streamslds.service.streams.actions import Action
-    from streamslds.service.streams.recovery import Late
-
 TURN = 0.03  # seconds of the monitor's work before another stream has its turn
-_MESSAGE_BYTES = 500  # that a message takes in memory besides its numbers
 _COUNTERS = [each.name for each in fields(Counters)]
 _counts = attrgetter(*_COUNTERS)
 
@@ -49,61 +42,72 @@ class Output:
     summary: Sequence[Any] | None = None  # after its last turn, when that is cheapest to read
 
 
+class StreamSource(Protocol):
+    """What a stream needs to know of the `Source` that reads its feed."""
+
+    @property
+    def state(self) -> Any: ...
+
+    def waits_from(self, last: float) -> float: ...
+
+    def alarm(self, alarm: Message) -> None: ...
+
+
 class ServedStream:
     """Deliveries and acceptances wait in its `backlog`. `take_turn` runs the monitor over the oldest.
 
-    It gets its `stream` and `trend` from `begin`, or when they are first needed from what is `pending`.
+    It has no `stream` or `trend` until `begin`. After a start it may be `pending`, which means that its
+    journal is still to be replayed: call `restore` before using either. Its `status` needs no replay.
     """
 
+    stream: Stream
+    trend: Trend
+
     def __init__(self, name: str, config: StreamConfig, standing: Standing) -> None:
-        self.name, self.config, self.standing = name, config, standing
-        self.pending: Late | None = None  # while it is still as the store has it
-        self.source: Source | None = None
-        self.backlog: deque[Delivery | Action] = deque()
-        self.queued: dict[str, int] = {}  # by session, the last number that has joined the backlog
-        self.shed: dict[str, int] = {}  # by session, the first number for which there was no room
-        self.backlog_bytes, self._row_bytes = 0, 8 * (1 + config.model.p + len(config.model.commands))
+        self.name = name
+        self.config = config
+        self.standing = standing
+        self.backlog = Backlog(config.model.p + len(config.model.commands))
+        self.pending: PendingReplay | None = None
+        self.source: StreamSource | None = None
         self.malformed = 0
         self.last_sample_at = self.last_entry_at = time.monotonic()
         # While the published alarms differ from the monitor's, the index at which they are made to agree.
         self.reconcile_at: int | None = None
 
-    @cached_property
-    def stream(self) -> Stream:
-        self.restore()
-        return vars(self)["stream"]
+    def begin(self, stream: Stream, trend: Trend) -> None:
+        self.stream = stream
+        self.trend = trend
+        self.pending = None
+        self._longest_turn = _samples_in_a_turn(self.config.model, stream.monitor.window)
+        self._next_turn = self._longest_turn  # in samples
 
-    @cached_property
-    def trend(self) -> Trend:
-        self.restore()
-        return vars(self)["trend"]
+    def postpone(self, replay: PendingReplay, summary: Sequence[Any]) -> None:
+        """Leave the replay for later, and show this stored summary until then."""
+        self.pending = replay
+        self._stored_summary = summary
 
     def restore(self) -> None:
+        """Replay the journal now, if that is still `pending`."""
         if self.pending:
             self.begin(*self.pending.result())
 
-    def begin(self, stream: Stream, trend: Trend) -> None:
-        self.stream, self.trend, self.pending = stream, trend, None
-        self._longest_turn = _samples_in_a_turn(self.config.model, stream.monitor.window)
-        self._turn = self._longest_turn  # samples in the next, which follows what they cost
-
-    def weight(self, size: int) -> int:
-        """About how many bytes a message of so many samples takes in the backlog."""
-        return size * self._row_bytes + _MESSAGE_BYTES
-
     def take_turn(self, output: Output) -> None:
         """Run the monitor over the head of the backlog, up to an operator's action."""
-        stream, began = self.stream, time.monotonic()
-        entries, size = self._take(output.finished)
-        output.entries += entries
-        output.samples += size
-        for entry in entries:
-            stream.offer(entry)
+        self.restore()
+        began = time.monotonic()
+        portion = self.backlog.take(self._next_turn, self.stream)
+        output.entries += portion.entries
+        output.samples += portion.size
+        output.finished += portion.finished
+        for entry in portion.entries:
+            self.stream.offer(entry)
         self.advance(output)
-        output.summary, self.last_entry_at = self.summary(), time.monotonic()
-        # A turn may grow only twofold, as a few cheap samples say little about the next.
-        affordable = int(TURN * max(size, 1) / max(self.last_entry_at - began, 1e-6))
-        self._turn = max(1, min(affordable, 2 * self._turn, self._longest_turn))
+        output.summary = self.summary()
+        self.last_entry_at = time.monotonic()
+        # The next turn follows this one's cost. It may only double, as a few cheap samples prove little.
+        affordable = int(TURN * max(portion.size, 1) / max(self.last_entry_at - began, 1e-6))
+        self._next_turn = max(1, min(affordable, 2 * self._next_turn, self._longest_turn))
 
     def advance(self, output: Output) -> None:
         """Run the monitor over the samples that are in place."""
@@ -132,7 +136,8 @@ class ServedStream:
 
     def stale(self) -> Event:
         """No sample brings this alarm, so its times are the service's own."""
-        now, index = time.time(), self.stream.monitor.index
+        now = time.time()
+        index = self.stream.monitor.index
         since = now - (time.monotonic() - self.last_sample_at)
         return Event(
             kind="stale",
@@ -163,7 +168,7 @@ class ServedStream:
     def summary(self) -> Sequence[Any]:
         """The numbers of its status. They are stored, so that a restart can give them at once."""
         if self.pending:
-            return self.pending.summary
+            return self._stored_summary
         stream = self.stream
         return (
             stream.monitor.index,
@@ -187,39 +192,11 @@ class ServedStream:
             **self.standing.status(),
         }
 
-    def _take(self, finished: list[Delivery]) -> tuple[list[Any], int]:
-        """A turn's entries and the number of their samples. A delivery that is too large is cut."""
-        backlog, entries, size = self.backlog, list[Any](), 0
-        while backlog and isinstance(head := backlog[0], Delivery):
-            if size + head.size > self._turn:
-                return (entries, size) if size else self._cut(head, entries)
-            entries += head.entries
-            size += head.size
-            self.backlog_bytes -= head.weight
-            finished.append(head)
-            backlog.popleft()
-        if not backlog:
-            self.queued.clear()
-        return entries, size
-
-    def _cut(self, delivery: Delivery, entries: list[Any]) -> tuple[list[Any], int]:
-        size, taken = 0, 0
-        while size < self._turn:
-            entry, room = delivery.entries[taken], self._turn - size
-            if (count := max(self.stream.size(entry), 1)) > room:
-                entry, delivery.entries[taken] = self.stream.split(entry, room)
-            else:
-                taken += 1
-            entries.append(entry)
-            size += min(count, room)
-        del delivery.entries[:taken]
-        delivery.size -= size
-        return entries, size
-
     def _note(self, change: Change, output: Output) -> None:
         """Keep the readings around an event in the trend, until the commit has stored them."""
         output.changes.append(change)
-        start, kept = change.event.index - AROUND, self.trend.keep_from
+        start = change.event.index - AROUND
+        kept = self.trend.keep_from
         self.trend.keep_from = start if kept is None else min(start, kept)
 
 
