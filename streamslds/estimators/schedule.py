@@ -84,6 +84,7 @@ def simply_follow(clock: Clock, times: Any, count: int) -> bool:
         and times.dtype == _FLOAT64
         and times.shape == (count,)
         and times.flags.c_contiguous
+        and times.flags.writeable
         and ready(_longest_step)(times, math.nan if clock.time is None else clock.time) < clock.one
     )
 
