@@ -8,7 +8,7 @@ from streamslds.cli.terminal import note, progress
 from streamslds.files import LogOptions
 
 
-@click.command(short_help="Learn a model of the plant from attack-free logs.")
+@click.command(short_help="Learn a model of the plant from its logs.")
 @click.argument("logs", nargs=-1, required=True, metavar="LOG...")
 @click.option(
     "-o", "--output", default="plant.json", show_default=True, metavar="FILE", help="The model file."
@@ -42,6 +42,7 @@ from streamslds.files import LogOptions
     metavar="START/END",
     help="Leave out a range of time, such as 2024-03-01T08:00/2024-03-01T14:30. May be repeated.",
 )
+@click.option("--no-clean", is_flag=True, help="Keep the stretches in which sensors disagree with the rest.")
 @log_options
 def command(
     logs: tuple[str, ...],
@@ -53,12 +54,14 @@ def command(
     period: float | None,
     channels: str | None,
     exclude: tuple[str, ...],
+    no_clean: bool,
     options: LogOptions,
 ) -> None:
-    """Learn a model of the plant from one or more attack-free logs.
+    """Learn a model of the plant from one or more of its logs.
 
     Each column is a sensor, except the time, those named by --command or --ignore, and those that hold
-    text, labels or a row count. Prints how well each sensor is predicted on rows left out of the fit.
+    text, labels or a row count. Stretches in which sensors disagree with the rest are left out and listed.
+    Prints how well each sensor is predicted on rows left out of the fit.
     """
     if output == "-":
         raise click.BadParameter("the model is written to a file", param_hint="--output")
@@ -74,7 +77,9 @@ def command(
         logs, options, commands=commands, keep=keep, period=period, channels=channels, exclude=exclude
     )
     with progress("Fitting") as show:
-        log = read_log(training.given, training.stated, hold=options.hold, exclude=training.exclude)
+        log = read_log(
+            training.given, training.stated, hold=options.hold, exclude=training.exclude, clean=not no_clean
+        )
         result = fit_log(log, order=order, feedthrough=not closed_loop, progress=show)
     result.model.save(output)
     print_fit(result, training, output)

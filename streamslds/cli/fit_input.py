@@ -131,6 +131,7 @@ def _on_grid(
     """Return the logs as evenly sampled records, and the label of each record's file."""
     records: list[dict[str, Array]] = []
     times: list[Array] = []
+    rows = []
     labels: list[str] = []
     for recording in logs.recordings:
         if period and (share := training.uneven_share(recording, period)) > _UNEVEN:
@@ -141,9 +142,18 @@ def _on_grid(
         for table in training.on_grid(recording, period, hold=hold):
             records.append(dict(zip(logs.names, table.T, strict=True)))
             labels.append(recording.label)
+        rows += [
+            each.astype(np.intp)
+            for each in _stamps(np.arange(len(recording.values)), recording, period, hold)
+        ]
         if recording.times is not None:
-            clock = recording._replace(values=recording.times[:, np.newaxis])
-            times += [held(table)[:, 0] for table in training.on_grid(clock, period, hold=hold)]
+            times += _stamps(recording.times, recording, period, hold)
     orders = [{name: record[name] for name in commands} for record in records]
     given = read_given(records, sensors, orders if commands else None, period, hold)
-    return given._replace(times=times if len(times) == len(records) else None), labels
+    return given._replace(rows=rows, times=times if len(times) == len(records) else None), labels
+
+
+def _stamps(stamps: Array, recording: Recording, period: float | None, hold: bool) -> list[Array]:
+    """Put a number for each of a log's rows on the grid of its records. A gap repeats the one before it."""
+    column = recording._replace(values=stamps.astype(float)[:, np.newaxis])
+    return [held(table)[:, 0] for table in training.on_grid(column, period, hold=hold)]

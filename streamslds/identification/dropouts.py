@@ -60,8 +60,8 @@ def find_dropouts(table: Array, p: int, turns: list[float]) -> Dropouts:
             if len(rows) > COMMON * (~np.isnan(table[:, j])).sum() and len(rows) > np.abs(edges).sum():
                 real[rows, j] = True
                 continue
-            scores = _step_scores(np.where(doubted, np.nan, table)) if scores is None else scores
-            stays = everywhere[rows].mean() < 0.5 and _is_noticed(edges, np.delete(scores, j, axis=1))
+            scores = step_scores(np.where(doubted, np.nan, table)) if scores is None else scores
+            stays = everywhere[rows].mean() < 0.5 and is_noticed(edges, np.delete(scores, j, axis=1))
             (real if stays else dropout)[rows, j] = True
     # Where the logger lost every sensor, a command with their value was lost too.
     for row in np.flatnonzero(everywhere & dropout[:, :p].any(axis=1)):
@@ -161,7 +161,7 @@ def _edges(column: Array, rows: NDArray[np.intp]) -> Array:
     return edges
 
 
-def _step_scores(table: Array) -> Array:
+def step_scores(table: Array) -> Array:
     """Return each channel's steps as normal scores of their ranks, and 0 where there is none."""
     steps = np.diff(table, axis=0, prepend=np.nan)
     scores = np.zeros(table.shape)
@@ -172,7 +172,7 @@ def _step_scores(table: Array) -> Array:
     return scores
 
 
-def _is_noticed(edges: Array, scores: Array) -> bool:
+def is_noticed(edges: Array, scores: Array) -> bool:
     """Tell whether some channel steps along with the edges, from two rows before them to two after."""
     at = np.flatnonzero(edges)
     # The steps into and out of a single row share that row's noise.

@@ -2,16 +2,26 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamslds.identification.calibrating import calibrate
 from streamslds.identification.channels_file import Channels, read_channels
+from streamslds.identification.cleaning import Stretch
+from streamslds.identification.delays import Delay, affordable, find_delays, with_delayed_columns
 from streamslds.identification.excluding import time_ranges
 from streamslds.identification.gaps import filled
 from streamslds.identification.given import read_given
-from streamslds.identification.log import RUN_IN, Log, Piece, read_log, shortened
+from streamslds.identification.log import (
+    RUN_IN,
+    Log,
+    Piece,
+    read_log,
+    shortened,
+    with_delayed_inputs,
+    with_delays,
+)
 from streamslds.identification.realisation import Realisation, System
 from streamslds.identification.regression import Regression, best_setting, gram
 from streamslds.model import ChannelInfo, ChannelKind, Model
@@ -32,7 +42,7 @@ class Channel:
     Attributes:
         explained: The share of its variance that is predicted (R²), or None if it is constant.
         error: The root mean square prediction error, in its own units.
-        note: "constant" or "binary", its kind, and counts of the readings that were left out; or empty.
+        note: "constant" or "binary", its kind, its dead time, and what was left out or added; or empty.
     """
 
     name: str
@@ -43,11 +53,12 @@ class Channel:
 
 @dataclass(frozen=True, slots=True)
 class Fit:
-    """An identified model, a report on each sensor, and the number of rows that were used."""
+    """An identified model, a report on each sensor, the number of rows used, and the stretches left out."""
 
     model: Model
     channels: tuple[Channel, ...]
     rows: int
+    left_out: tuple[Stretch, ...] = ()
 
 
 def identify(
@@ -62,8 +73,9 @@ def identify(
     kinds: Mapping[str, ChannelKind] | None = None,
     channels: Channels | None = None,
     exclude: Iterable[Any] | None = None,
+    clean: bool = True,
 ) -> Model:
-    """Fit a stable state-space model to an attack-free log, ready for `Monitor`.
+    """Fit a stable state-space model to a plant's log, ready for `Monitor`.
 
     The model has an attack input for each sensor and for each command that moves, named after it, and a
     calibration of the alarms measured on rows left out of the fit.
@@ -83,6 +95,7 @@ def identify(
             such as `{"flow": {"unit": "m³/h", "range": [0, 50]}, "ambient": {"trusted": True}}`.
         exclude: Ranges of time to leave out, each a pair or the text "START/END", with both ends included.
             If the log has no time column, they are row numbers.
+        clean: Leave out the stretches in which some sensors disagree with the rest. `fit` lists them.
     """
     return fit(
         Y,
@@ -95,6 +108,7 @@ def identify(
         kinds=kinds,
         channels=channels,
         exclude=exclude,
+        clean=clean,
     ).model
 
 
@@ -110,18 +124,20 @@ def fit(
     kinds: Mapping[str, ChannelKind] | None = None,
     channels: Channels | None = None,
     exclude: Iterable[Any] | None = None,
+    clean: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> Fit:
     """Do as `identify`, and report on each sensor.
 
     Args:
-        Y, sensors, commands, dt, order, feedthrough, hold, kinds, channels, exclude: As for `identify`.
+        Y, sensors, commands, dt, order, feedthrough: As for `identify`.
+        hold, kinds, channels, exclude, clean: Likewise.
         progress: Called with the share of the work done.
     """
     dt = None if dt is None else positive("dt", dt)
     stated = read_channels(channels, kinds)
     ranges = time_ranges(exclude)
-    log = read_log(read_given(Y, sensors, commands, dt, hold), stated, hold=hold, exclude=ranges)
+    log = read_log(read_given(Y, sensors, commands, dt, hold), stated, hold=hold, exclude=ranges, clean=clean)
     return fit_log(log, order=order, feedthrough=feedthrough, progress=progress)
 
 
@@ -132,13 +148,36 @@ def fit_log(
     order = None if order is None else whole("order", order, 1, MAX_ORDER)
     report = progress or (lambda share: None)
     records = filled(log, feedthrough)
+    delays = find_delays(records, len(log.sensors))
+    log = with_delays(log, affordable(delays))
     report(0.2)
 
+    records = [with_delayed_columns(record, log.delays) for record in records]
+    model, fold_models, errors = _state_space(with_delayed_inputs(log), records, order, feedthrough)
+    report(0.6)
+
+    calibration = calibrate(log, fold_models)
+    model = model.replace(dt=log.dt, kinds=log.kinds, calibration=calibration)
+    model = _with_infos(model, log.infos)
+    report(1.0)
+    rows = sum(len(record) for record in log.records)
+    return Fit(model, _channels(log, errors, delays), rows, tuple(log.left_out))
+
+
+class _StateSpace(NamedTuple):
+    """The model of all rows; and for each fold, the model of the other rows and its errors on that fold."""
+
+    model: Model
+    fold_models: list[Model]
+    errors: list[Array]
+
+
+def _state_space(log: Log, records: list[Array], order: int | None, feedthrough: bool) -> _StateSpace:
+    """Fit the complete, standardised records: first a regression on the past, and from that the states."""
     sums = [gram(records, fold, log.lags) for fold in log.folds]
     total = np.sum(sums, axis=0)
     regressions = [Regression(log, total - held_out, feedthrough) for held_out in sums]
     setting = best_setting(log, regressions, sums)
-    report(0.4)
 
     # A mode slower than the log is long cannot be told from an integrator.
     slowest = 1 - 1 / log.rows
@@ -147,14 +186,8 @@ def fit_log(
     order = order or _best_order(log, records, trials, final.rank)
     systems = [trial.system(order) for trial in trials]
     errors = [_errors(system, records, fold) for system, fold in zip(systems, log.folds, strict=True)]
-    report(0.6)
-
-    calibration = calibrate(log, _fold_models(log, systems, errors))
     model = final.system(order).model(log, _covariance(errors))
-    model = model.replace(dt=log.dt, kinds=log.kinds, calibration=calibration)
-    model = _with_infos(model, log.infos)
-    report(1.0)
-    return Fit(model, _channels(log, errors), sum(len(record) for record in log.records))
+    return _StateSpace(model, _fold_models(log, systems, errors), errors)
 
 
 def _with_infos(model: Model, infos: Mapping[str, ChannelInfo]) -> Model:
@@ -208,7 +241,7 @@ def _best_order(log: Log, records: list[Array], trials: list[Realisation], rank:
     )
 
 
-def _channels(log: Log, errors: list[Array]) -> tuple[Channel, ...]:
+def _channels(log: Log, errors: list[Array], delays: list[Delay]) -> tuple[Channel, ...]:
     """Sum up the held-out errors of each sensor, at the rows where it had a reading."""
     channels = []
     for j, name in enumerate(log.sensors):
@@ -221,6 +254,15 @@ def _channels(log: Log, errors: list[Array]) -> tuple[Channel, ...]:
         if log.constant[j]:
             channels.append(Channel(name, None, 0.0, ", ".join(filter(None, ["constant", log.notes[j]]))))
         else:
-            note = log.notes[j] or "binary" * (len(np.unique(readings[seen])) == 2)
+            remarks = [log.notes[j] or "binary" * (len(np.unique(readings[seen])) == 2)]
+            remarks += [_delay_remark(log, delay) for delay in delays if delay.target == j]
+            note = ", ".join(filter(None, remarks))
             channels.append(Channel(name, 1 - variance, variance**0.5 * float(log.scale[j]), note))
     return tuple(channels)
+
+
+def _delay_remark(log: Log, delay: Delay) -> str:
+    remark = f"follows {(log.sensors + log.commands)[delay.source]} by {delay.rows} rows"
+    if delay in log.delays:
+        return remark
+    return f"{remark}, which is too long to model: resample the log to a longer period"

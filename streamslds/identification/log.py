@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamslds.identification import cleaning
 from streamslds.identification.channels_file import Stated
+from streamslds.identification.delays import Delay
 from streamslds.identification.excluding import TimeRange, excluded_rows
 from streamslds.identification.given import LONG_GAP, Given
 from streamslds.identification.preparing import prepare
@@ -39,7 +41,8 @@ class Log:
     `(record - center) / scale` has unit spread, except in `constant` columns, where it is zero.
     `floor` is the least noise that a column is taken to have, in those standard units. `notes` says what
     was done to each sensor. `lags` is the longest past that the log can support, and `folds`
-    holds every row that has such a past, in time order.
+    holds every row that has such a past, in time order. `left_out` lists the stretches that were blanked,
+    and `delays` the dead times that the model is to have.
     """
 
     records: list[Array]
@@ -55,6 +58,8 @@ class Log:
     floor: Array
     lags: int
     folds: list[list[Piece]]
+    left_out: list[cleaning.Stretch]
+    delays: tuple[Delay, ...] = ()
 
     @property
     def rows(self) -> int:
@@ -72,13 +77,23 @@ def shortened(pieces: list[Piece], rows: int) -> list[Piece]:
     return kept
 
 
-def read_log(given: Given, stated: Stated, *, hold: bool = False, exclude: Sequence[TimeRange] = ()) -> Log:
-    """Prepare a log for the fit, with what the engineer has `stated` about its channels."""
+def read_log(
+    given: Given, stated: Stated, *, hold: bool = False, exclude: Sequence[TimeRange] = (), clean: bool = True
+) -> Log:
+    """Prepare a log for the fit, with what the engineer has `stated` about its channels.
+
+    With `clean`, faulty stretches are found and left out.
+    """
     names, p = given.sensors + given.commands, len(given.sensors)
     infos = checked_infos(stated.infos, names)
     checked = checked_kinds(stated.kinds, given.sensors, given.commands)
     kinds = given.kinds | {name: checked.get(name, ChannelKind()) for name in stated.kinds}
     prepared = prepare(given, kinds, hold, excluded_rows(given, exclude))
+    cleaning.censor(prepared, given.sensors, stated.kinds)
+    left_out = cleaning.long_dropouts(prepared, given)
+    if clean:
+        left_out += cleaning.leave_out_faults(prepared, given)
+    cleaning.restore_noise(prepared, given.sensors)
     records = [part for table in prepared.tables for part in _unbroken(table, p)]
 
     lengths = np.array([len(record) for record in records], dtype=int)
@@ -114,6 +129,28 @@ def read_log(given: Given, stated: Stated, *, hold: bool = False, exclude: Seque
         floor=floor,
         lags=lags,
         folds=_folds(records, lags),
+        left_out=sorted(left_out, key=lambda stretch: (stretch.record, stretch.first_row)),
+    )
+
+
+def with_delays(log: Log, delays: Sequence[Delay]) -> Log:
+    """Return the log with these delays. Its folds start where the past reaches back to all of them."""
+    reach = log.lags + max((delay.states for delay in delays), default=0)
+    return replace(log, delays=tuple(delays), folds=_folds(log.records, reach))
+
+
+def with_delayed_inputs(log: Log) -> Log:
+    """Return the log as the regression sees it: with a further command for each delay's source."""
+    names = log.sensors + log.commands
+    columns = [*range(len(names)), *(delay.source for delay in log.delays)]
+    added = [f"{names[delay.source]}, delayed for {names[delay.target]}" for delay in log.delays]
+    return replace(
+        log,
+        commands=(*log.commands, *added),
+        center=log.center[columns],
+        scale=log.scale[columns],
+        constant=log.constant[columns],
+        floor=log.floor[columns],
     )
 
 
@@ -153,7 +190,7 @@ def _scales(whole: Array) -> tuple[Array, Array, NDArray[np.bool_], Array]:
 
 def _folds(records: list[Array], lags: int) -> list[list[Piece]]:
     """Deal the rows into equal, contiguous blocks: neighbouring rows are too alike to test each other."""
-    ends = np.cumsum([0] + [len(record) - lags for record in records])
+    ends = np.cumsum([0] + [max(0, len(record) - lags) for record in records])
     return [
         [
             Piece(i, int(max(low, first) - first + lags), int(min(high, last) - first + lags))

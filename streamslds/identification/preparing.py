@@ -20,11 +20,21 @@ REACH_STD, REACH_TURNS = 8, 0.75
 
 
 class Prepared(NamedTuple):
-    """The records in the model's terms, the channels' kinds, and a note on each sensor."""
+    """The records in the model's terms, the channels' kinds, and `remarks` on each sensor.
 
+    The `tables` are views of `whole`, which holds them end to end. `dropouts` marks the readings that were.
+    """
+
+    whole: Array
     tables: list[Array]
     kinds: dict[str, ChannelKind]
-    notes: list[str]
+    remarks: list[list[str]]
+    dropouts: Mask
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks on each sensor as one text."""
+        return [", ".join(remarks) for remarks in self.remarks]
 
 
 def prepare(
@@ -80,8 +90,8 @@ def prepare(
             remarks.append(f"{counted(len(marks), 'dropout')} ({shown}) left out")
         if wild.any():
             remarks.append(f"{wild.sum()} wild left out")
-        notes.append(", ".join(remarks))
-    return Prepared(tables, kinds, notes)
+        notes.append(remarks)
+    return Prepared(whole, tables, kinds, notes, dropout[:, :p])
 
 
 def _kind(records: list[Array], angle: tuple[float, float] | None) -> ChannelKind:

@@ -11,6 +11,7 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import schur, solve_triangular
 
+from streamslds.identification.delays import with_delay_lines
 from streamslds.identification.log import Log
 from streamslds.identification.regression import Predictor
 from streamslds.model import Model
@@ -68,9 +69,12 @@ class System:
             y_offset=y_mean - D @ c_mean,
             sensors=log.sensors,
             commands=log.commands,
-        ).with_sensor_attacks()
+        )
+        if log.delays:
+            model = with_delay_lines(model, log.delays, log.center, log.scale)
+        model = model.with_sensor_attacks()
         # A command that never moved has no known effect, so an attack on it has none either.
-        moved = list(compress(log.commands, moves))
+        moved = list(compress(model.commands, moves))
         return model.with_actuator_attacks(moved) if moved else model
 
 

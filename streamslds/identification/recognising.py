@@ -15,6 +15,10 @@ TURNS = {
     3600.0: "tenths of a degree",
     1.0: "turns",
 }
+# The share of a turn by which rounding may carry a reading past the end of its range: 6.2832 is over 2π.
+ROUNDING = 0.003
+# The same for an offset or noise that is added after the wrap.
+OFFSET = 0.1
 
 
 def angle_range(column: Array) -> tuple[float, float] | None:
@@ -27,10 +31,9 @@ def angle_range(column: Array) -> tuple[float, float] | None:
         return None
     steps, found = np.abs(np.diff(x)), []
     for turn in TURNS:
-        # Rounding may carry a reading just past the end: 6.2832 is over 2π.
-        start, slack = (0.0 if x.min() >= 0 else -turn / 2), 0.003 * turn
         wraps = steps > turn / 2
-        if x.min() < start - slack or x.max() > start + turn + slack or not wraps.any():
+        start = _range_start(x, turn) if wraps.any() else None
+        if start is None:
             continue
         # A long step is the likelier to cross the seam, so the steps are weighted by their length.
         others = np.sort(steps[~wraps])
@@ -41,6 +44,24 @@ def angle_range(column: Array) -> tuple[float, float] | None:
         if both_sides and short_way <= min((2 if wraps.sum() >= 5 else 3.5) * usual, turn / 4):
             found.append((short_way / turn, start, start + turn))
     return min(found)[1:] if found else None
+
+
+def _range_start(x: Array, turn: float) -> float | None:
+    """Return where a range of one turn starts, if the readings keep to one, or nearly so."""
+    low, high = float(x.min()), float(x.max())
+    start = min(0.0, -turn / 2, key=lambda usual: max(usual - low, high - usual - turn))
+    outside = max(start - low, high - start - turn)
+    if outside <= ROUNDING * turn:
+        return start
+    if outside > OFFSET * turn:
+        return None
+    # A noisy signal that switches between nothing and about a turn is outside the range too, but it
+    # stays at the two ends.
+    inside = (x > start + 3 * outside) & (x < start + turn - 3 * outside)
+    if inside.mean() < 0.1:
+        return None
+    # An offset that is added after the wrap moves both ends alike. Noise that is added spills over both.
+    return (low + high - turn) / 2 if high - low <= turn else start
 
 
 def is_rotation(unwrapped: list[Array], turn: float) -> bool:

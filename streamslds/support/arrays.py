@@ -136,3 +136,13 @@ def positive(name: str, value: Any) -> float:
     if array.ndim or array <= 0 or isinstance(value, bool):
         raise ValueError(f"{name} must be a positive number, not {reprlib.repr(value)}")
     return float(array)
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """Return the start and the stop of each run of true values.
+
+    >>> runs(np.array([True, False, True, True]))
+    [(0, 1), (2, 4)]
+    """
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,0 +1,112 @@
+"""Taking out of a log what a model must not learn, and listing what was taken out."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamslds.identification.compression import find_interpolation
+from streamslds.identification.faults import find_faults
+from streamslds.identification.given import Given
+from streamslds.identification.preparing import Prepared
+from streamslds.identification.saturation import find_limits
+from streamslds.identification.suspects import SHORTEST, Suspect, joined
+from streamslds.support.arrays import Array, runs
+from streamslds.support.text import counted
+
+
+@dataclass(frozen=True, slots=True)
+class Stretch:
+    """Rows of a log that a fit has left out.
+
+    Attributes:
+        record: Which of the records it lies in, counted from 0.
+        first_row, last_row: Its ends, both included, counted from 0 in that record.
+        start, end: The times of those rows in seconds, or None if the log has no times.
+        sensors: The sensors that were wrong.
+        reason: "disagreement" if those sensors did not agree with the other channels, "shutdown" if nearly
+            all read next to nothing, or "dropout" if they held a logger's code. Of a dropout only those
+            sensors' readings are left out, and otherwise the whole rows.
+    """
+
+    record: int
+    first_row: int
+    last_row: int
+    start: float | None
+    end: float | None
+    sensors: tuple[str, ...]
+    reason: str
+
+
+def censor(prepared: Prepared, sensors: tuple[str, ...], stated: Collection[str]) -> None:
+    """Blank the readings at the ends of each sensor's range. Find those ends, unless its kind is `stated`."""
+    for j, name in enumerate(sensors):
+        kind = prepared.kinds[name]
+        if kind.totaliser or kind.angle:
+            continue
+        if name not in stated:
+            floor, ceiling = find_limits(prepared.whole, j)
+            kind = prepared.kinds[name] = replace(kind, floor=floor, ceiling=ceiling)
+        column = prepared.whole[:, j]
+        for word, limit in ("below", kind.floor), ("above", kind.ceiling):
+            if limit is not None:
+                pinned = column == limit
+                column[pinned] = np.nan
+                prepared.remarks[j].append(
+                    f"cannot read {word} {limit:g} ({counted(int(pinned.sum()), 'row')})"
+                )
+
+
+def leave_out_faults(prepared: Prepared, given: Given) -> list[Stretch]:
+    """Blank the rows of faulty stretches, and list them.
+
+    Whole rows go, so that it does no harm if the wrong sensor is blamed.
+    """
+    p = len(given.sensors)
+    starts = np.cumsum([len(table) for table in given.tables[:-1]], dtype=int)
+    faults = find_faults(prepared.whole, p, starts)
+    for fault in (*faults.disagreeing, *faults.shutdowns):
+        prepared.whole[fault.start : fault.stop, :p] = np.nan
+    return _listed(faults.disagreeing, "disagreement", given) + _listed(faults.shutdowns, "shutdown", given)
+
+
+def long_dropouts(prepared: Prepared, given: Given) -> list[Stretch]:
+    """List the dropouts that last."""
+    lasting = [
+        Suspect(start, stop, [j])
+        for j, column in enumerate(prepared.dropouts.T)
+        for start, stop in runs(column)
+        if stop - start >= SHORTEST
+    ]
+    return _listed(joined(lasting), "dropout", given)
+
+
+def restore_noise(prepared: Prepared, sensors: tuple[str, ...]) -> None:
+    """Add noise to the readings that a historian has interpolated."""
+    random = np.random.default_rng(0)
+    for j, name in enumerate(sensors):
+        column: Array = prepared.whole[:, j]
+        kind = prepared.kinds[name]
+        if not (kind.totaliser or kind.on_change) and (found := find_interpolation(column)):
+            column[found.rows] += found.noise * random.standard_normal(found.rows.sum())
+            prepared.remarks[j].append(
+                f"interpolated in {found.rows.mean():.0%} of the rows (noise of {found.noise:.2g} added)"
+            )
+
+
+def _listed(suspects: list[Suspect], reason: str, given: Given) -> list[Stretch]:
+    """Turn rows of all tables, end to end, into stretches of the records as they were given."""
+    stretches = []
+    offset = 0
+    for record, rows in enumerate(given.rows):
+        for suspect in suspects:
+            first = max(suspect.start - offset, 0)
+            last = min(suspect.stop - offset, len(rows)) - 1
+            if first <= last:
+                start, end = given.times[record][[first, last]].tolist() if given.times else (None, None)
+                sensors = tuple(given.sensors[j] for j in suspect.sensors)
+                stretches.append(
+                    Stretch(record, int(rows[first]), int(rows[last]), start, end, sensors, reason)
+                )
+        offset += len(rows)
+    return stretches
