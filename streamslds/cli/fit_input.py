@@ -144,7 +144,7 @@ def _on_grid(
             labels.append(recording.label)
         rows += [
             each.astype(np.intp)
-            for each in _stamps(np.arange(len(recording.values)), recording, period, hold)
+            for each in _stamps(np.arange(len(recording.values), dtype=float), recording, period, hold)
         ]
         if recording.times is not None:
             times += _stamps(recording.times, recording, period, hold)
@@ -155,5 +155,5 @@ def _on_grid(
 
 def _stamps(stamps: Array, recording: Recording, period: float | None, hold: bool) -> list[Array]:
     """Put a number for each of a log's rows on the grid of its records. A gap repeats the one before it."""
-    column = recording._replace(values=stamps.astype(float)[:, np.newaxis])
+    column = recording._replace(values=stamps[:, np.newaxis])
     return [held(table)[:, 0] for table in training.on_grid(column, period, hold=hold)]

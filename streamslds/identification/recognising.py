@@ -42,7 +42,9 @@ def angle_range(column: Array) -> tuple[float, float] | None:
         # A flow that switches between nothing and about 360 does not move on the side of zero.
         both_sides = all(len(np.unique(x[side])) > 1 for side in (x < start + turn / 2, x > start + turn / 2))
         if both_sides and short_way <= min((2 if wraps.sum() >= 5 else 3.5) * usual, turn / 4):
-            found.append((short_way / turn, start, start + turn))
+            # Readings that spill over a turn count against it.
+            spill = max(0.0, np.ptp(x) - turn)
+            found.append(((short_way + spill) / turn, start, start + turn))
     return min(found)[1:] if found else None
 
 

@@ -8,6 +8,7 @@ other channels tell the two apart: they say that the quantity went beyond that v
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamslds.identification.given import held
 from streamslds.support.arrays import Array, Mask
@@ -64,7 +65,7 @@ def find_limits(table: Array, sensor: int) -> Limits:
     return Limits(confirmed(low, -1), confirmed(high, 1))
 
 
-def _piles_up(counts: Array) -> bool:
+def _piles_up(counts: NDArray[np.intp]) -> bool:
     """Tell whether the first of the sorted values is far more common than those after it."""
     return bool(counts[0] >= max(FEWEST_PINNED, PILE_UP * counts[1:6].mean()))
 

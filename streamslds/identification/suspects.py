@@ -73,7 +73,7 @@ class History:
     @cached_property
     def read(self) -> Mask:
         """The rows that have any reading."""
-        return ~np.isnan(self.table[:, : self.p]).all(axis=1)
+        return np.isfinite(self.table[:, : self.p]).sum(axis=1) > 0
 
     @cached_property
     def standard(self) -> Array:
