@@ -45,9 +45,13 @@ class Log:
         note: Callable[[str], None],
         piped: bool,
     ) -> None:
-        self.label, self.live, self.progress, self.note = label, table.live, table.progress, note
+        self.label = label
+        self.live = table.live
+        self.progress = table.progress
+        self.note = note
         self.bad_rows = 0
-        self._table, self._options = table, options
+        self._table = table
+        self._options = options
         self._assembler: Assembler | None = None
         for number, text in table.skipped[:5]:
             note(f"line {number}: passed over {quoted(text)}")
@@ -65,7 +69,8 @@ class Log:
             selection.choose_all(self._parser.numbers, claimed)
             if not (headed or self._layout.keys):
                 note(f"there is no header, so the columns are called {listed(selection.names, 2)}")
-        self.names, self.states = selection.names, selection.states
+        self.names = selection.names
+        self.states = selection.states
         self._parser.settle(piped=piped)
         self._sorter = Sorter() if self.timed and not self.live else None
         self._survey()
@@ -132,7 +137,8 @@ class Log:
             self.note(f"line {number} skipped: {problem}{total}")
 
     def _find_layout(self, wanted: Sequence[str], claimed: Collection[str]) -> Layout:
-        lookup, options = Columns(self._columns), self._options
+        lookup = Columns(self._columns)
+        options = self._options
         ignored = {k for name in options.ignore for k in lookup.matches(name)}
         free = [k for k in range(len(self._columns)) if k not in ignored]
         if not any(self._table.columns) and not wanted and free:
@@ -179,7 +185,7 @@ class Log:
 
     def _clash(self, line: int, time: float, other: int, equal: bool) -> None:
         how = "repeats that of line {} with other values" if equal else "falls among the rows around line {}"
-        fixes = ["if summer time ended here, pass --timezone"] * self._parser.times[0].local
+        fixes = ["if summer time ended here, pass --timezone"] if self._parser.times[0].local else []
         if not self._parser.in_parts:
             column = quoted(self._columns[self._layout.times[0].positions[0]])
             fixes.append(f"if the rows are evenly spaced and in order, pass --ignore {column}")
@@ -191,9 +197,8 @@ class Log:
         if error.time > error.last:
             return f"its time, {this}, is far ahead of the row before, {before}"
         how = "repeats" if error.time == error.last else f"is earlier than {before} in"
-        summer = ". If summer time ended here, pass --timezone" * (
-            not self.zoned and repeats_hour(error.time)
-        )
+        may_be_summer_time = not self.zoned and repeats_hour(error.time)
+        summer = ". If summer time ended here, pass --timezone" if may_be_summer_time else ""
         return f"its time, {this}, {how} the row before{summer}"
 
 

@@ -41,19 +41,25 @@ class Parser:
         options: LogOptions,
         note: Callable[[str], None],
     ) -> None:
-        self._table, self._names, self._layout, self._selection = table, names, layout, selection
-        self._options, self._note = options, note
+        self._table = table
+        self._names = names
+        self._layout = layout
+        self._selection = selection
+        self._options = options
+        self._note = note
         self.numbers = Numbers(table.decimal or options.decimal, table.usual_decimal, options.missing)
         self.times: list[Times] = []
         self.in_parts = self._single = bool(layout.keys) or len(layout.times) > 1
-        self._flags, self._flagged = Flags(options.missing), Counter[str]()
+        self._flags = Flags(options.missing)
+        self._flagged = Counter[str]()
         self._columns: list[Column] = []
         self._units: dict[int, str] = {}
         self._told: set[tuple[str, str]] = set()
 
     def settle(self, *, piped: bool) -> None:
         """Find the decimal mark and the form of the times, once the channels are chosen."""
-        table, rows = self._table, self._table.first_rows()
+        table = self._table
+        rows = self._table.first_rows()
         positions = [column.position for column in self._selection.columns]
         if table.live and table.keyed and self._layout.times and len(self._selection.names) > 2 and rows:
             self.in_parts |= sum(bool(rows[0][k]) for k in positions) == 1
@@ -65,12 +71,10 @@ class Parser:
         head = Cells.of([], rows, len(table.columns), {}).columns
         for time in self._layout.times:
             first = [text for text in time.texts(head) if text.strip()]
-            name, numbers = (
-                (time.name, Numbers(".", "."))
-                if time.name
-                else (self._names[time.positions[0]], self.numbers)
-            )
-            times = Times(name, first, self._options, numbers)
+            if time.name:  # its text is our own, with a decimal point
+                times = Times(time.name, first, self._options, Numbers(".", "."))
+            else:
+                times = Times(self._names[time.positions[0]], first, self._options, self.numbers)
             texts = chain.from_iterable(time.texts(cells.columns) for cells in table.ahead())
             times.order = times.order or (self.times[0].order if self.times else None)
             try:
@@ -124,7 +128,8 @@ class Parser:
             )
         for column in self._columns:
             if column.statuses and self._is_news(column.name, "status"):
-                count, words = counted(column.statuses.total(), "cell"), listed(column.statuses, 3)
+                count = counted(column.statuses.total(), "cell")
+                words = listed(column.statuses, 3)
                 self._note(f"in {quoted(column.name)}, took {count} with {words} as missing")
         if names := [name for name, count in self._flagged.items() if count and self._is_news(name, "flag")]:
             count = counted(sum(self._flagged[name] for name in names), "value")
@@ -152,7 +157,8 @@ class Parser:
 
     def _rows(self, cells: Cells, problems: Problems) -> tuple[Rows, NDArray[np.int64]]:
         """Return a chunk's rows and the place of each in it, and add what is wrong by those places."""
-        lines, times = _lines(cells), self._times(cells)
+        lines = _lines(cells)
+        times = self._times(cells)
         everywhere = np.arange(len(lines))
         verdicts: dict[int, NDArray[np.bool_]] = {}
         if not self._single:
@@ -161,7 +167,8 @@ class Parser:
             for piece in self._selection.pieces(cells):
                 values[:, piece.channel] = self._values(cells, piece, verdicts, problems)
             return Rows(lines, times[0][0] if times else np.full(len(lines), math.nan), values), everywhere
-        parts, places = [Rows(lines[:0], np.empty(0), np.empty((0, 1)), lines[:0])], [everywhere[:0]]
+        parts = [Rows(lines[:0], np.empty(0), np.empty((0, 1)), lines[:0])]
+        places = [everywhere[:0]]
         for piece in self._selection.pieces(cells):
             rows = everywhere if piece.rows is None else piece.rows
             seconds, wrong = times[piece.column.time]
@@ -191,7 +198,8 @@ class Parser:
             if k in self._layout.row_flags and piece.rows is None:
                 bad = bad & np.fromiter(map(bool, piece.cells), bool)  # it speaks only of what the row has
             self._flagged[column.name] += int((bad & ~np.isnan(values)).sum())
-            values[bad], wrong = BAD, {place: text for place, text in wrong.items() if not bad[place]}
+            values[bad] = BAD
+            wrong = {place: text for place, text in wrong.items() if not bad[place]}
         if self._layout.unit is not None and piece.rows is not None:
             for place, row in enumerate(piece.rows.tolist()):
                 unit = cells.columns[self._layout.unit][row].strip()

@@ -47,7 +47,8 @@ class Sorter:
         held = np.zeros(len(marks) + 1)
         held[:-1] += self._sizes
         np.subtract.at(held, np.searchsorted(marks, self._earliest, "right"), self._sizes)
-        self._refuse(8 * (width + 2) * held[:-1].cumsum().max(initial=0) * bool(self.backward))
+        if self.backward:
+            self._refuse(8 * (width + 2) * held[:-1].cumsum().max(initial=0))
 
     def sort(self, parts: Iterable[Rows], step: float, clash: Clash) -> Iterator[Rows]:
         """Yield the rows oldest first, with one for each time, or for each time and channel.
@@ -59,7 +60,8 @@ class Sorter:
         for part in parts:
             if (np.diff(part.times) < 0).any():
                 part = part.take(np.argsort(part.times, kind="stable"))
-            held += [part] * bool(part.size)
+            if part.size:
+                held.append(part)
             self._refuse(sum(each.values.nbytes + 16 * each.size for each in held))
             mark = next(marks, math.inf)  # a file that is still being written has more parts
             while held and min(each.times[0] for each in held) < mark:
@@ -96,8 +98,11 @@ class Sorter:
             begins[1:] |= np.diff(rows.channels) != 0
         if begins.all():
             return rows
-        starts, group, place = np.flatnonzero(begins), begins.cumsum() - 1, np.arange(rows.size)[:, None]
-        given, bad = ~np.isnan(rows.values), is_bad(rows.values)
+        starts = np.flatnonzero(begins)
+        group = begins.cumsum() - 1
+        place = np.arange(rows.size)[:, None]
+        given = ~np.isnan(rows.values)
+        bad = is_bad(rows.values)
         first = np.minimum.reduceat(np.where(given, place, rows.size), starts)
         values = np.take_along_axis(np.vstack([rows.values, rows.values[:1] * math.nan]), first, axis=0)
         differs = given & (rows.values != values[group])

@@ -2,6 +2,7 @@
 
 import reprlib
 import struct
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from types import MappingProxyType
@@ -153,4 +154,5 @@ def checked_range(name: str, value: Any) -> tuple[float, float] | None:
 
 
 def _folded(word: str) -> str:
-    return word.strip().casefold()
+    """Return a word without what retyping or a fixed-width export changes."""
+    return unicodedata.normalize("NFKC", word).strip("\0").strip().casefold()

@@ -261,3 +261,18 @@ def test_any_text_gives_rows_or_a_message(read, pieces, names, live):
         assert "log.csv: " in str(error) or "pipe: " in str(error)
     else:
         assert all(len(values) == len(log.names) for values in log.values)
+
+
+def test_a_time_of_day_with_dots_after_its_date(read):
+    log = read("Date;Time;a\n10/03/2004;10.10.10;1,5\n10/03/2004;23.00.00;2\n11/03/2004;00.00.00;3\n;;,,,\n")
+    assert (log.names, log.times) == (("a",), [1078913410, 1078959600, 1078963200])
+
+
+def test_padding_and_other_forms_of_a_character_change_no_value(read):
+    log = read("a,valve\n1\0\0,OPEN\0\n٢,ＯＰＥＮ\n３,CLOSED\n")
+    assert log.values == [[1, 1], [2, 1], [3, 0]]
+
+
+def test_a_separator_that_is_not_ascii_may_stand_in_a_quoted_cell(read):
+    log = read('time§tag§value\n0§"a§b"§1\n0§c§2\n1§"a§b"§3\n1§c§4\n', separator="§")
+    assert (log.names, log.values) == (("a§b", "c"), [[1, 2], [3, 4]])

@@ -122,7 +122,8 @@ def read_stamp(text: str) -> Stamp | None:
     if match["mark"]:
         first, second, third = match.group(1, 3, 4)
     else:
-        first, third = match["day"] or match["then_day"], match["year"] or match["then_year"]
+        first = match["day"] or match["then_day"]
+        third = match["year"] or match["then_year"]
         second = MONTH_NUMBERS.get(match["month"] or match["month_first"], "0")
     readings = ((third, second, first), (third, first, second), (first, second, third))
     certain = len(first) == 4 or not match["mark"]
@@ -148,7 +149,10 @@ def possible_orders(texts: Iterable[str], *, more_to_come: bool) -> list[str]:
     An order is out if it gives a date that does not exist, or if another explains a passing midnight
     as the next day and it does not.
     """
-    orders, last, dotted, differ = list(DATE_ORDERS), None, False, more_to_come
+    orders = list(DATE_ORDERS)
+    last = None
+    dotted = False
+    differ = more_to_come
     for text in texts:
         stamp = read_stamp(text)
         if stamp is None or not (valid := [order for order in orders if order in stamp.days]):
@@ -162,7 +166,8 @@ def possible_orders(texts: Iterable[str], *, more_to_come: bool) -> list[str]:
             orders = passed or orders
         if len(orders) == 1:
             return orders
-        last, dotted = stamp, bool(re.match(r"\s*\d+\.", text))
+        last = stamp
+        dotted = bool(re.match(r"\s*\d+\.", text))
         differ |= stamp.days.get("day-first") != stamp.days.get("month-first")
     if last is None:
         return ["year-first"]

@@ -52,7 +52,8 @@ class Flags:
         return flag.strip().casefold() in self._bad_words
 
     def _is_good(self, flag: str, name: str) -> bool:
-        code, counts = code_of(flag), self._counts[_scheme(name)]
+        code = code_of(flag)
+        counts = self._counts[_scheme(name)]
         if code is None and self._is_named_bad(flag):
             return False
         if code is None or says_bad(name):

@@ -187,7 +187,7 @@ class Column:
         if re.search("[1-9]", text):
             raise ValueError("is not a plain, finite number")
         raise ValueError(
-            f"is not a finite number. If it stands for no reading, pass --missing {quoted(cell)}"
+            f"is not a finite number. If it stands for no reading, pass --missing {quoted(cell.strip())}"
         )
 
 
@@ -225,12 +225,17 @@ def _split_unit(cell: str) -> tuple[str, str]:
 
 
 def _tidy(cell: str) -> str:
+    """Return a cell in lower case, with plain digits and signs, and without padding."""
     if not cell.isascii():
-        # Superscripts would fold into digits, and turn 10² into 102.
-        cell = "".join(
-            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell
-        )
-    return cell.strip().lower().replace("\u2212", "-")
+        cell = "".join(map(_plain_character, cell))
+    return cell.strip("\0").strip().lower().replace("\u2212", "-")
+
+
+def _plain_character(character: str) -> str:
+    if character.isdecimal():
+        return str(int(character))
+    # Superscripts would fold into digits, and turn 10² into 102.
+    return character if unicodedata.category(character) == "No" else unicodedata.normalize("NFKC", character)
 
 
 def _marks(text: str) -> list[str]:

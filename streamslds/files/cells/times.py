@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -55,44 +56,34 @@ class Times:
     """
 
     def __init__(self, name: str, first: Sequence[str], options: LogOptions, numbers: Numbers) -> None:
-        self.name, self._first, self._options = name, [text.strip() for text in first], options
+        self.name = name
+        self._first = [text.strip() for text in first]
+        self._options = options
         self._pattern = options.dates if options.dates and "%" in options.dates else None
         if options.dates not in (None, self._pattern, *DATE_ORDERS):
             raise ValueError(
                 f"--dates must be {', '.join(DATE_ORDERS)}, or a pattern such as '%d.%m.%Y %H:%M'"
             )
         self.order = None if self._pattern else options.dates
-        self.step, self.zoned = 0.0, False
+        self.step = 0.0
+        self.zoned = False
         self._column = Column(name, Numbers(numbers.mark, numbers.usual))
-        self._scale, self._offset, self._cycle = 1.0, 0.0, DAY
-        self._read = self._dates
-        unit = options.time_unit or time_unit(name)
-        for text in self._first:
-            compact = (unit is None and read_stamp(spell_out(text))) and (
-                len(text) > 10 or "date" in words(name)
-            )
-            if self._pattern or compact or read_stamp(text):
-                break
-            if is_clock(text):
-                self._read = self._clocks
-                break
-            own = time_unit(text) if is_quantity(text) else None
-            if own or is_number(text):
-                self._read = self._numbers
-                self._choose_unit(text, own or unit)
-                break
+        self._scale = 1.0
+        self._offset = 0.0
+        self._cycle = DAY
+        self._form = self._find_form(options.time_unit or time_unit(name))
         self.rewind()
 
     @property
     def local(self) -> bool:
         """Whether the times are dates in a zone that is not known."""
-        return not self.zoned and (self._read == self._dates or bool(self._offset))
+        return not self.zoned and (self._form == "dates" or bool(self._offset))
 
     def settle(self, texts: Iterable[str], *, more_to_come: bool) -> None:
         """Find the order of a date's parts, or what 12:30 means, from as many times as it takes."""
-        if self._read == self._clocks:
+        if self._form == "clocks":
             self._cycle = HOUR if _are_minutes(islice(texts, 5000)) else DAY
-        elif self._read == self._dates and not (self.order or self._pattern):
+        elif self._form == "dates" and not (self.order or self._pattern):
             orders = possible_orders(map(spell_out, texts), more_to_come=more_to_come)
             if len(orders) > 1:
                 raise AmbiguousDates(
@@ -114,22 +105,39 @@ class Times:
     def read(self, texts: Sequence[str], tags: Sequence[Hashable] | None = None) -> tuple[Array, Problems]:
         """Read the next rows' times. A cell that is none gives NaN, and its problem by its place."""
         problems: Problems = {}
-        times, local = self._read(texts, problems)
+        readers = {"dates": self._dates, "clocks": self._clocks, "numbers": self._numbers}
+        times, local = readers[self._form](texts, problems)
         missed = np.isnan(times)
         if self._zone and (local := local & ~missed).any():
             own = None if tags is None else [tags[k] for k in np.flatnonzero(local).tolist()]
-            times[local], self.zoned = self._zone.utc(times[local], own), True
+            times[local] = self._zone.utc(times[local], own)
+            self.zoned = True
         for k in np.flatnonzero(missed).tolist():
-            first = math.isnan(self._last) and k == 0
-            fix = ". If it is one, describe it with --dates, such as '%d.%m.%Y %H:%M'" * first
-            problems.setdefault(
-                k, f"{quoted(texts[k].strip())} in column {quoted(self.name)} is not a time{fix}"
-            )
+            problem = f"{quoted(texts[k].strip())} in column {quoted(self.name)} is not a time"
+            if k == 0 and math.isnan(self._last):
+                problem += ". If it is one, describe it with --dates, such as '%d.%m.%Y %H:%M'"
+            problems.setdefault(k, problem)
         if not missed.all():
             self._last = float(times[~missed][-1])
         return times, problems
 
+    def _find_form(self, unit: str | None) -> Literal["dates", "clocks", "numbers"]:
+        """Tell how the times are written, from the first cell that is one."""
+        for text in self._first:
+            # Eight digits are a date, such as 20240131, only if the column's name says so.
+            may_be_compact = unit is None and (len(text) > 10 or "date" in words(self.name))
+            if self._pattern or read_stamp(spell_out(text) if may_be_compact else text):
+                return "dates"
+            if is_clock(text):
+                return "clocks"
+            own_unit = time_unit(text) if is_quantity(text) else None
+            if own_unit or is_number(text):
+                self._choose_unit(text, own_unit or unit)
+                return "numbers"
+        return "dates"
+
     def _choose_unit(self, text: str, unit: str | None) -> None:
+        """Settle the scale and the origin of times that are numbers, from the first of them."""
         (value,), problems = self._column.read([text])
         if problems:
             raise ValueError(problems[0])
@@ -174,7 +182,9 @@ class Times:
         if match := STOPWATCH.fullmatch(text.strip()):
             days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in match.groups("0"))
             if match["hours"] is None and self._cycle == DAY:
-                hours, minutes, seconds = minutes, 0, 60 * seconds
+                hours = minutes
+                minutes = 0
+                seconds = 60 * seconds
             elif match["hours"] and minutes >= 60:
                 return math.nan
             return DAY * days + HOUR * hours + 60 * minutes + seconds

@@ -32,7 +32,8 @@ class LocalTimes:
 
     def __init__(self, name: str, step: float) -> None:
         try:
-            self._zone, self._step = ZoneInfo(name), step
+            self._zone = ZoneInfo(name)
+            self._step = step
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise ValueError(
                 f"--timezone {quoted(name)} is not a known zone, such as Europe/Berlin"
@@ -45,13 +46,15 @@ class LocalTimes:
         offsets = np.array([_offsets(self._zone, quarter * _QUARTER) for quarter in quarters.tolist()])
         times, again = (local[:, None] - offsets.reshape(-1, 2)[places]).T.copy()
         tags = [None] * len(times) if tags is None else tags
-        sign, done = -1 if self._step < 0 else 1, 0
+        sign = -1 if self._step < 0 else 1
+        done = 0
         for k in np.flatnonzero(again > times).tolist():
             self._last.update(zip(tags[done:k], times[done:k].tolist(), strict=True))
             first, second = (times[k], again[k])[::sign]
             onward = sign * (first - self._last.get(tags[k], -sign * np.inf))
             # Only in an hourly log is the same stamp again another time.
-            times[k], done = second if onward < 0 or (onward == 0 and abs(self._step) >= HOUR) else first, k
+            times[k] = second if onward < 0 or (onward == 0 and abs(self._step) >= HOUR) else first
+            done = k
         self._last.update(zip(tags[done:], times[done:].tolist(), strict=True))
         return times
 

@@ -67,7 +67,8 @@ class Layout:
     def remarks(self, names: Sequence[str]) -> Iterator[str]:
         """Say how a log with these columns is read, unless that goes without saying."""
         if self.keys:
-            tags, values = listed(names[k] for k in self.keys), listed(value.name for value in self.values)
+            tags = listed(names[k] for k in self.keys)
+            values = listed(value.name for value in self.values)
             yield f"each row is about the tag in {tags}, and has its readings in {values}"
         if len(self.times) > 1:
             yield f"{len(self.times)} columns hold times, each for the values that go with it"
@@ -78,7 +79,8 @@ class Layout:
 
     def tag_name(self, tag: tuple[str, ...], value: ValueColumn) -> str:
         """The name of the channel that a value of a long log's row belongs to."""
-        return ".".join([*filter(None, map(str.strip, tag)), *[value.name] * (len(self.values) > 1)])
+        parts = [part.strip() for part in tag if part.strip()]
+        return ".".join([*parts, value.name] if len(self.values) > 1 else parts)
 
 
 class LayoutFinder:
@@ -90,15 +92,19 @@ class LayoutFinder:
     def __init__(
         self, table: Table, names: list[str], free: list[int], taken: Collection[int], wanted: Sequence[str]
     ) -> None:
-        self._table, self._names, self._free = table, names, free
-        self._wanted, self._rows = Columns(wanted), table.first_rows()
+        self._table = table
+        self._names = names
+        self._free = free
+        self._wanted = Columns(wanted)
+        self._rows = table.first_rows()
         # PI's DataLink puts a tag's name over its times.
         self._taken = {k for k in taken if not any(map(read_stamp, self._cells(k)[:1]))}
 
     def find(self, options: LogOptions) -> Layout:
         """Return the layout, with the time as the options have it."""
         finder = TimeFinder(self._names, self._rows, [k for k in self._free if k not in self._taken])
-        time, every = finder.one(options.time), [] if options.time else finder.every()
+        time = finder.one(options.time)
+        every = [] if options.time else finder.every()
         if time and not (options.time or options.dates or options.time_unit):
             time = finder.finer(time)
         if layout := self._time_for_each(every):
@@ -133,10 +139,8 @@ class LayoutFinder:
         values = []
         for k in columns:
             if k not in owners and (k in self._taken or k not in self._table.labels):
-                name, flags = (
-                    self._names[k],
-                    tuple(flag for flag, owner in owners.items() if owner in (k, None)),
-                )
+                name = self._names[k]
+                flags = tuple(flag for flag, owner in owners.items() if owner in (k, None))
                 if k in owners.values() and k not in self._taken:
                     name = stem(name, VALUE_WORDS[:-2]) or name
                 values.append(ValueColumn(name, k, flags))
@@ -144,10 +148,8 @@ class LayoutFinder:
 
     def _flag_owners(self, columns: list[int]) -> dict[int, int | None]:
         """Find the columns of quality flags, each with its value's column, or None if it is the row's."""
-        free, lookup = (
-            [k for k in columns if k not in self._taken],
-            Columns([self._names[k] for k in columns]),
-        )
+        free = [k for k in columns if k not in self._taken]
+        lookup = Columns([self._names[k] for k in columns])
         owners: dict[int, int | None] = {}
         for k in free:
             tag = stem(self._names[k], QUALITY_WORDS)

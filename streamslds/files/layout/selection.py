@@ -45,7 +45,10 @@ class Selection:
     """
 
     def __init__(self, table: Table, layout: Layout, ignore: Sequence[str], note: Callable[[str], None]):
-        self._table, self._layout, self._ignore, self._note = table, layout, ignore, note
+        self._table = table
+        self._layout = layout
+        self._ignore = ignore
+        self._note = note
         self.names: tuple[str, ...] = ()
         self.states: dict[str, dict[str, float]] = {}
         tags = layout.tags if layout.keys else [()]
@@ -68,7 +71,8 @@ class Selection:
 
     def choose(self, names: Sequence[str], *, headed: bool) -> None:
         """Find these channels: by name or, with no header, in their order."""
-        offered, lookup = self._offered, Columns([origin.name for origin in self._offered])
+        offered = self._offered
+        lookup = Columns([origin.name for origin in self._offered])
         dropped = {k for name in self._ignore for k in Columns(names).same(name)}
         found = [lookup.find(name) for name in names]
         exact = {k for name in names for k in lookup.same(name)}
@@ -99,7 +103,7 @@ class Selection:
             self._note(f"not used: {listed(spare)}")
         pairs = [(name, each.name) for name, each in zip(names, chosen, strict=True) if each and headed]
         if renamed := [(name, own) for name, own in pairs if not Columns([own]).same(name)]:
-            more = f", and so for {len(renamed) - 1} more" * (len(renamed) > 1)
+            more = f", and so for {len(renamed) - 1} more" if len(renamed) > 1 else ""
             self._note(f"took {quoted(renamed[0][1])} for {quoted(renamed[0][0])}{more}")
 
     def choose_all(self, numbers: Numbers, claimed: Collection[str]) -> None:
@@ -109,7 +113,8 @@ class Selection:
         asked = {k for name in claimed for k in lookup.matches(name)}
         kept = []
         for k, (origin, words) in enumerate(zip(self._offered, self._words(numbers), strict=True)):
-            name, number = origin.name, origin.column.position + 1
+            name = origin.name
+            number = origin.column.position + 1
             states = state_values(words) if words else None
             pair = len(words or ()) == 2
             if words and pair and not states and k in asked:
@@ -120,7 +125,7 @@ class Selection:
                 if words != []:
                     self._note(f"left out column {number}, which has no name")
             elif words and k not in asked and not (states and len(set(states.values())) > 1):
-                keep = f"; --keep {quoted(name)} uses it" * bool(states or pair)
+                keep = f"; --keep {quoted(name)} uses it" if states or pair else ""
                 self._note(f"left out {quoted(name)}, which holds text such as {quoted(words[0])}{keep}")
             elif UNDECODED in name:
                 raise ValueError(
@@ -165,7 +170,8 @@ class Selection:
                     yield Piece(int(channels[rows[0]]), column, rows, texts[rows].tolist())
 
     def _settle(self, names: Sequence[str], chosen: list[Origin | None]) -> None:
-        self.names, self._chosen = tuple(names), chosen
+        self.names = tuple(names)
+        self._chosen = chosen
         self._channels = {(tag, column.position): -1 for tag in self._layout.tags for column in self.columns}
         self._channels |= {(each.tag, each.column.position): k for k, each in enumerate(chosen) if each}
 
@@ -185,7 +191,8 @@ class Selection:
         return self._channels.setdefault(key, channel)
 
     def _in_order(self, names: Sequence[str]) -> Sequence[int]:
-        rows, found = self._table.first_rows(), range(len(self._offered))
+        rows = self._table.first_rows()
+        found = range(len(self._offered))
         filled = [
             k for k in found if not rows or any(row[self._offered[k].column.position].strip() for row in rows)
         ]
@@ -208,7 +215,8 @@ class Selection:
     def _words(self, numbers: Numbers) -> list[list[str] | None]:
         """For each channel, None if it holds numbers, and otherwise its words, less those for no reading."""
         words: list[Counter[str]] = [Counter() for _ in self.names]
-        counts, open_ = [0] * len(words), set(range(len(words)))
+        counts = [0] * len(words)
+        open_ = set(range(len(words)))
         for cells in self._table.ahead():
             for channel, _, _, texts in self.pieces(cells):
                 if channel not in open_:

@@ -25,6 +25,7 @@ _PARTS = {
     "milli": ("millisecond milliseconds ms msec millitm millis", range(1000)),
 }
 _ASIDES = ("utc", "rtm", "local", "ts", "date", "time", "timestamp")
+_DOTTED_CLOCK = re.compile(r"[012]?\d\.[0-5]\d\.[0-5]\d")
 _LOOKED_AT = 10  # rows
 
 
@@ -48,10 +49,12 @@ class TimeFinder:
     """Looks among the `free` columns, by their names and their first rows."""
 
     def __init__(self, names: Sequence[str], rows: list[list[str]], free: list[int]) -> None:
-        self._names, self._rows, self._free = names, rows, free
+        self._names = names
+        self._rows = rows
+        self._free = free
         self._named = [k for k in free if is_time_name(names[k])]
-        self._dates = [k for k in free if self._mostly(read_stamp, k)]
-        self._clocks = [k for k in free if self._mostly(is_clock, k)]
+        self._clocks = [k for k in free if self._mostly(is_clock, k) or self._is_dotted_clock(k)]
+        self._dates = [k for k in free if k not in self._clocks and self._mostly(read_stamp, k)]
         self._parts = self._find_parts()
 
     @property
@@ -91,7 +94,8 @@ class TimeFinder:
         if k is None or not self._rows:
             return time
         for row in self._rows:
-            stamp, days = read_stamp(" ".join(row[each] for each in time.positions)), _days(row[k])
+            stamp = read_stamp(" ".join(row[each] for each in time.positions))
+            days = _days(row[k])
             if stamp is None or not is_number(days):
                 return time
             moments = (
@@ -121,6 +125,12 @@ class TimeFinder:
     def _mostly(self, test: Callable[[str], object], k: int) -> bool:
         cells = self._cells(k)[:_LOOKED_AT]
         return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+    def _is_dotted_clock(self, k: int) -> bool:
+        """Whether a column has times of day such as 18.00.00. Only after a date are those no dates."""
+        follows_date = k in self._named and k - 1 in self._named and self._is_day(k - 1)
+        is_named_clock = bare(self._names[k]) in ("time", "zeit", "uhrzeit")
+        return follows_date and is_named_clock and self._mostly(_DOTTED_CLOCK.fullmatch, k)
 
     def _is_day(self, k: int) -> bool:
         day = spell_out(next(iter(self._cells(k)), ""))
@@ -209,4 +219,4 @@ def _from_parts(names: tuple[str, ...], *cells: str) -> str:
     clock = texts.get("clock") or f"{hour:02}:{minute:02}:{parts.get('second', 0):02}"
     fraction = texts.get("second", "").replace(",", ".").partition(".")[2]
     fraction = f"{parts['milli']:03}" if "milli" in parts else fraction
-    return f"{day} {clock}{'.' * bool(fraction)}{fraction}".strip()
+    return (f"{day} {clock}.{fraction}" if fraction else f"{day} {clock}").strip()

@@ -87,7 +87,9 @@ class Delimited(Table):
         is_aside[is_aside] = ~lines.where(is_aside).matches(f"^(?:{SPREADSHEET_ERROR})")
         if self.skipped:  # where files were joined, their titles and units come again
             is_aside |= lines.among([tidied(text, self._separator) for _, text in self.skipped])
-        is_filled = too_long | (lines.stripped().lengths() > 0)
+        is_filled = too_long | lines.matches(
+            r"[^\s\pZ;|,]"
+        )  # a spreadsheet leaves separators in an empty row
         return Records(numbers, lines).where((numbers >= self.start) & is_filled & ~is_aside)
 
     def _end_inside_quotes(self, records: Records) -> NDArray[np.bool_]:

@@ -50,7 +50,10 @@ class JsonTable(Table):
     decimal = "."
 
     def __init__(self, source: Source, wanted: Sequence[str], note: Callable[[str], None]) -> None:
-        self._source, self.live, self._wanted, self._note = source, source.live, wanted, note
+        self._source = source
+        self.live = source.live
+        self._wanted = wanted
+        self._note = note
         first = next(_texts(source))
         self._parse: Callable[[Any], Any] = protocol_line if is_protocol(first) else json_line
         self._document = _is_document(source)
@@ -94,7 +97,8 @@ class JsonTable(Table):
 
     def chunks(self) -> Iterator[Cells]:
         width = len(self.columns)
-        size, pack = _CHUNK_CELLS // max(width, 1) + 1, senml.Pack()
+        size = _CHUNK_CELLS // max(width, 1) + 1
+        pack = senml.Pack()
 
         def rows(item: Any) -> Iterator[list[str]]:
             return self._rows(pack.member(self._parse(item)))
@@ -115,7 +119,9 @@ class JsonTable(Table):
 
     def _find_paths(self) -> list[Path]:
         paths: dict[Path, str] = {}
-        problem, pack, count = "the log is empty", senml.Pack(), 0
+        problem = "the log is empty"
+        pack = senml.Pack()
+        count = 0
         for number, item in chain.from_iterable(self._batches(keep=True)):
             try:
                 value = pack.member(self._parse(item))
@@ -127,7 +133,8 @@ class JsonTable(Table):
                 problem = problem if count else f"line {number}: {error}"
             else:
                 self.start = self.start if self._head else number
-                self._head += [value] * (len(self._head) < HEAD)
+                if len(self._head) < HEAD:
+                    self._head.append(value)
             if len(paths) > MAX_KEYS:
                 raise ValueError(
                     f"line {number}: there are over {MAX_KEYS:,} different keys, which is the limit"
@@ -145,7 +152,8 @@ class JsonTable(Table):
                 yield self._by_position(value)
             return
         for record in records(value):
-            cells, strangers = [""] * len(self.columns), []
+            cells = [""] * len(self.columns)
+            strangers = []
             for path, text in record.items():
                 if (place := self._places.get(path)) is None and (place := self._place(path)) is None:
                     strangers.append(path)

@@ -25,7 +25,8 @@ class LabView(Table):
     decimal = "."
 
     def __init__(self, source: Source) -> None:
-        self._source, self.live = source, source.live
+        self._source = source
+        self.live = source.live
         segments = _Segments()
         for number, text in islice(source.preview(), 100 * HEAD):
             try:
@@ -33,7 +34,8 @@ class LabView(Table):
             except ValueError as error:
                 raise ValueError(f"line {number}: {error}") from None
             if self._first:
-                self.start, self.columns = number, segments.columns
+                self.start = number
+                self.columns = segments.columns
                 return
         raise ValueError(f"there are no rows of readings below a line that begins with {_TIME}")
 
@@ -60,7 +62,9 @@ class _Segments:
         self._channels: list[int] = []
         self._special = self._own_times = False
         self._count = 0  # rows of this segment
-        self._shift, self._last, self._origin = 0.0, -math.inf, math.nan
+        self._shift = 0.0
+        self._last = -math.inf
+        self._origin = math.nan
 
     def rows(self, text: str) -> list[list[str]]:
         """Return a line's row, or none if it belongs to a header."""
@@ -94,8 +98,11 @@ class _Segments:
                 max(timings) > 1 and self._header.get("X_Columns") == ["No"]
             )
             for k in self._channels:
-                self.columns += [_TIME] * (self._own_times or not self.columns) + [names[k].strip()]
-        self._names, self._count = names, 0
+                if self._own_times or not self.columns:
+                    self.columns.append(_TIME)
+                self.columns.append(names[k].strip())
+        self._names = names
+        self._count = 0
 
     def _row(self, cells: list[str]) -> list[str]:
         cells += [""] * (len(self._names) - len(cells))

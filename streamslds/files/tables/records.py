@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamslds.feed.quality import is_good
 from streamslds.files.cells.names import QUALITY_WORDS, VALUE_WORDS, bare
@@ -80,24 +80,32 @@ def protocol_line(text: str) -> dict[str, Any]:
 
 def json_values(pieces: Iterable[str]) -> Iterator[list[tuple[int, Any]]]:
     """Yield the values of a JSON document with their lines, those of an outermost array one by one."""
-    text, line, inside, wait = "", 1, False, 0
-    source, pack = iter(pieces), senml.Pack()
+    text = ""
+    line = 1
+    inside = False  # of the outermost array
+    wait = 0  # the length of text from which an unfinished value is worth parsing again
+    source = iter(pieces)
+    pack = senml.Pack()
     while True:
         piece = next(source, None)
         text += piece or ""
         if piece is not None and len(text) < wait:
             continue
-        values, at, problem = [], 0, "the array is never closed" * inside
+        values = []
+        at = 0
+        damage = ""
         while (start := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-            line, at = line + text.count("\n", at, start), start
-            if text[start] == "[]"[inside]:
-                inside, at, pack = not inside, start + 1, senml.Pack()
-                problem = "the array is never closed" * inside
+            line = line + text.count("\n", at, start)
+            at = start
+            if text[start] == ("]" if inside else "["):
+                inside = not inside
+                at = start + 1
+                pack = senml.Pack()
                 continue
             try:
                 value, at = _DECODER.raw_decode(text, start)
             except json.JSONDecodeError as error:
-                problem = f"{error.msg.lower()} {quoted(text[error.pos : error.pos + 30])}"
+                damage = f"{error.msg.lower()} {quoted(text[error.pos : error.pos + 30])}"
                 break
             except (ValueError, RecursionError) as error:
                 raise ValueError(f"line {line}: {error}") from None
@@ -106,7 +114,8 @@ def json_values(pieces: Iterable[str]) -> Iterator[list[tuple[int, Any]]]:
         text = text[at:]
         yield values
         if piece is None:
-            if problem:
+            if damage or inside:
+                problem = damage or "the array is never closed"
                 raise ValueError(f"line {line}: the JSON that begins here is damaged or cut short: {problem}")
             return
         if len(text) > MAX_VALUE:
@@ -128,7 +137,8 @@ def records(value: Any, shared: Record | None = None, depth: int = 0) -> Iterato
     if not shared and type(value) is dict and set(map(type, value.values())) == {str} and _is_plain(*value):
         yield dict(zip(zip(value), value.values(), strict=True))
         return
-    own, value = dict(shared or {}), _listed_by_time(senml.from_draft(value))
+    own = dict(shared or {})
+    value = _listed_by_time(senml.from_draft(value))
     if isinstance(value, senml.Entry):
         if value.has_reading:
             untimed = {path: text for path, text in own.items() if _role(path[-1]) != "time"}
@@ -174,10 +184,12 @@ def cell(value: Any) -> str:
 
 @lru_cache(maxsize=4096)
 def _role(key: str) -> str | None:
-    name = bare(key)
-    return (
-        "time" if is_time_name(key) else "value" if name in VALUE_WORDS else "flag" * (name in QUALITY_WORDS)
-    )
+    """Tell whether a key names a "time", a "value" or a quality "flag"."""
+    if is_time_name(key):
+        return "time"
+    if bare(key) in VALUE_WORDS:
+        return "value"
+    return "flag" if bare(key) in QUALITY_WORDS else None
 
 
 @lru_cache(maxsize=64)
@@ -200,7 +212,8 @@ def _walk(
     if len(path) > _DEPTH:
         raise ValueError(f"the JSON is nested over {_DEPTH} deep")
     for key, value in node.items():
-        here, value = (*path, key), _listed_by_time(value)
+        here = (*path, key)
+        value = _listed_by_time(value)
         if key.lower() in _WRAPPERS and isinstance(value, str) and value.startswith(("{", "[{")):
             value = json_line(value)  # a broker's log has each message as text
         value = senml.from_draft(value)
@@ -210,16 +223,22 @@ def _walk(
             own[here] = cell(value)
         elif key.lower() in _WRAPPERS or (reading := _reading(value)) is None:
             _walk(value, here, own, lists, stamped)
-        elif reading[1] is None:
-            own[here] = reading[0]
+        elif reading.time is None:
+            own[here] = reading.value
         elif _role(key) == "value":
-            own[here], own["time",] = reading[0], reading[1]
+            own[here] = reading.value
+            own["time",] = reading.time
         else:
-            stamped.append({here: reading[0], ("time",): reading[1]})
+            stamped.append({here: reading.value, ("time",): reading.time})
 
 
-def _reading(node: dict[str, Any]) -> tuple[str, str | None] | None:
-    """Return the cell and time of an object such as {"value": 1, "quality": "Good"}, or None for another."""
+class _Reading(NamedTuple):
+    value: str
+    time: str | None
+
+
+def _reading(node: dict[str, Any]) -> _Reading | None:
+    """Read an object such as {"value": 1, "quality": "Good"}, or return None for any other."""
     keys = {_role(key): key for key in reversed(node)}
     if (
         "value" not in keys
@@ -231,7 +250,7 @@ def _reading(node: dict[str, Any]) -> tuple[str, str | None] | None:
     value = node[keys["value"]]
     if node.get("IsSystem") is True or False in flags or isinstance(value, dict):
         value = "Bad"  # PI writes one of its system's states as an object
-    return cell(value), cell(node[keys["time"]]) if "time" in keys else None
+    return _Reading(cell(value), cell(node[keys["time"]]) if "time" in keys else None)
 
 
 def _members(lists: dict[Path, list[Any]], own: Record) -> list[tuple[str | None, Any]]:

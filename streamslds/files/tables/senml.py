@@ -33,7 +33,7 @@ class Entry(dict[str, Any]):
             raise ValueError("this SenML record has no name. Give it 'n', or its pack 'bn'")
         label = next(label for label in _VALUES if label in self)
         value = {"v": self._sum, "s": self._sum, "vd": lambda _: "binary"}.get(label, self._text)(label)
-        cells: dict[tuple[str, ...], str] = {TAG: name + "_sum" * (label == "s"), VALUE: value}
+        cells: dict[tuple[str, ...], str] = {TAG: f"{name}_sum" if label == "s" else name, VALUE: value}
         cells[UNIT] = self._text("u" if "u" in self else "bu")
         if time := self._sum("t") if self._text("t") else self._text("bt"):
             cells[TIME] = time
@@ -50,7 +50,8 @@ class Entry(dict[str, Any]):
 
     def _sum(self, label: str) -> str:
         """Return a field plus its base. Alone it stays as written, and takes the checks of any cell."""
-        own, base = self._text(label), self._text(f"b{label}")
+        own = self._text(label)
+        base = self._text(f"b{label}")
         if not base or is_missing(own):
             return own
         try:

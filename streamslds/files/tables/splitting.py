@@ -49,9 +49,10 @@ def split_records(records: Texts, separator: str, width: int) -> Split:
         return Split([records] * width, {})
     all_records = pa.ListArray.from_arrays([0, len(records)], records.array)
     text = pc.binary_join(all_records, "\n")[0].as_py()
-    if not separator.isascii():
-        return _read(text.replace(separator, _STAND_IN), _STAND_IN, width)
-    return _read(text, separator, width)
+    if separator.isascii():
+        return _read(text, separator, width)
+    columns, misfits = _read(text.replace(separator, _STAND_IN), _STAND_IN, width)
+    return Split([Texts(pc.replace_substring(each.array, _STAND_IN, separator)) for each in columns], misfits)
 
 
 @lru_cache(maxsize=512)
