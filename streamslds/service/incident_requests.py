@@ -5,7 +5,6 @@ import reprlib
 
 from streamslds.alarms import wording
 from streamslds.alarms.incidents import Suspect
-from streamslds.model.info import PRIORITIES
 from streamslds.service import wire
 from streamslds.service.storage.incidents import Search, StoredIncident
 from streamslds.service.streams.engine import Engine
@@ -89,7 +88,7 @@ def _described(incident: StoredIncident, engine: Engine) -> Message:
         "title": wording.incident_title(story, now),
         "summary": incident.summary(now),
         "suspects": suspects,
-        "priority": max((each["priority"] for each in suspects), key=PRIORITIES.index, default="medium"),
+        "priority": incident.priority(),
         "alarms": story.count,
         "open_alarms": sum(alarm["incident"] == story.id for alarm in open_alarms),
         "unacknowledged": engine.store.unacknowledged.count_of_incident(incident.stream, story.id),

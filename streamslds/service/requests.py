@@ -97,7 +97,8 @@ class Requests:
         names = {name: list(getattr(model, name)) for name in ("sensors", "commands", "states", "inputs")}
         options = {name: getattr(monitor, name) for name in ("window", "threshold", "false_alarm_rate")}
         kinds = {name: kind.to_dict() for name, kind in model.kinds.items()}
-        return {"stream": served.name, "dt": model.dt, "kinds": kinds} | names | options
+        channels = {name: info.to_dict() for name, info in model.channels.items()}
+        return {"stream": served.name, "dt": model.dt, "kinds": kinds, "channels": channels} | names | options
 
     def _replay_of(self, request: Message, rights: Rights) -> Message:
         after, wanted = wire.count(request, "after"), None
@@ -134,6 +135,7 @@ class Requests:
             "alarm": self._history.with_acknowledgement(alarm),
             "cleared": self._history.clearing(alarm) if alarm["state"] == "raised" else None,
             "actions": self._history.actions_on(alarm["number"]),
+            "unacknowledged": self._engine.store.unacknowledged.get(alarm["number"]) is not None,
         } | self._engine.excerpts.read(alarm, served.trend if served else None)
 
     def _named(self, request: Message) -> list[ServedStream]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from streamslds.alarms import wording
 from streamslds.alarms.incidents import KINDS, Incident, Point, Suspect
 from streamslds.alarms.wording import Disagreement
+from streamslds.model.info import PRIORITIES
 from streamslds.service.storage.database import Database, seal
 from streamslds.service.wire import PAGE, Message
 from streamslds.support.text import is_date, printable
@@ -90,6 +91,11 @@ class StoredIncident:
         """Return what is known of a suspect. Of an incident from before there were any, that is nothing."""
         return self.notes.get(name, Note())
 
+    def priority(self) -> str:
+        """Return the highest priority among its suspects."""
+        priorities = (self.note(suspect.name).priority for suspect in self.story.named)
+        return max(priorities, key=PRIORITIES.index, default=Note().priority)
+
     def reason(self, suspect: Suspect) -> str:
         """Say in a sentence why a channel is suspected."""
         note = self.note(suspect.name)
@@ -149,6 +155,8 @@ class IncidentTables:
         dated = story.start_time is not None and is_date(story.start_time)
         since = story.start_time if dated else incident.logged
         until = (story.latest_time or since) if dated else incident.last_logged
+        # The gravest sorts first: by the kind of alarm, and then by priority.
+        gravity = (KINDS.index(story.kind) + 1) * len(PRIORITIES) - PRIORITIES.index(incident.priority())
         names = [suspect.name for suspect in story.named]
         words = [
             f"{incident.stream} incident {story.id}",
@@ -159,7 +167,7 @@ class IncidentTables:
         ]
         self._db.execute(
             "REPLACE INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            *(incident.number, incident.stream, story.id, KINDS.index(story.kind)),
+            *(incident.number, incident.stream, story.id, gravity),
             *(since, until if story.ended else None),
             *("".join(map(_whole_name, names)), "\n".join(words).casefold(), seal(asdict(incident))),
         )

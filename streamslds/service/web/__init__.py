@@ -1,7 +1,8 @@
 """The service's live page.
 
-`site` is the server, `guard` decides who is answered, `routes` asks the service, `views` works out what
-is shown, and `static/` is the page itself. `settings` and `users` do not need the "web" extra.
+`site` is the server, `guard` decides who is answered, `routes` reads each request. `screens` asks the
+service and works out what is shown, with `fleet`, `alarm_views`, `trend_views` and `paging`, and `download`
+writes CSV. `static/` is the page itself. `settings` and `users` do not need the "web" extra.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -33,6 +33,8 @@ HEADERS = {
     "Server": "streamslds",
 }
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="streamslds", charset="UTF-8"'}
+# What a browser is given to remember when its user signs out. No user's password is so short.
+_SIGNED_OUT = ("signed-out", "-")
 _WAITING = 8  # passwords queued to be checked; those who have signed in never queue
 _NOBODY = users.User(False, bytes(16), b"")  # checked for an unknown name, which then takes as long
 
@@ -60,6 +62,18 @@ class Guard:
             if request.content_type != "application/json":
                 raise web.HTTPUnsupportedMediaType(text="the body must be application/json")
         return visitor
+
+    async def sign_out(self, request: web.Request) -> web.Response:
+        """Make the browser forget its user's password.
+
+        A browser keeps the last name and password that were accepted here, and has no way to drop them. So
+        this address refuses the real ones and accepts a dummy pair, which opens nothing else.
+        """
+        self._check_host(request)
+        _check_site(request)
+        if _credentials(request) != _SIGNED_OUT:
+            raise web.HTTPUnauthorized(text="signing out", headers=_CHALLENGE)
+        return web.json_response({})
 
     def _check_host(self, request: web.Request) -> None:
         """Refuse DNS rebinding, where a site points its own name at this address to pass for the page."""
@@ -93,30 +107,45 @@ def _check_site(request: web.Request) -> None:
         raise web.HTTPForbidden(text="requests from other sites are refused")
 
 
+def _credentials(request: web.Request) -> tuple[str, str] | None:
+    """Return the name and the password of HTTP Basic authentication, if the request has them."""
+    scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
+    try:
+        name, password = base64.b64decode(encoded, validate=True).decode().split(":", 1)
+    except ValueError:
+        return None
+    return (name, password) if scheme.lower() == "basic" else None
+
+
+def _unauthorized(request: web.Request, why: str) -> web.HTTPUnauthorized:
+    """Refuse a visitor. The page's script gets no challenge, as a browser would hold it up to ask its user."""
+    from_script = "X-Requested-With" in request.headers
+    return web.HTTPUnauthorized(text=why, headers=None if from_script else _CHALLENGE)
+
+
 class _SignIn:
     """HTTP Basic authentication. Unlike a cookie it goes to no other port, and it outlasts a restart."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._users = path, users.load(path)
+        self._path = path
+        self._users = users.load(path)
         self._version: tuple[int, ...] | None = None
         self._secret = secrets.token_bytes(32)
         self._proven: dict[str, bytes] = {}  # by user, a quick keyed hash of the password that passed
-        self._turn, self._waiting = asyncio.Lock(), 0
+        self._turn = asyncio.Lock()
+        self._waiting = 0
 
     async def visitor(self, request: web.Request) -> Visitor:
         self._follow_file()
-        scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
-        try:
-            name, password = base64.b64decode(encoded, validate=True).decode().split(":", 1)
-        except ValueError:
-            scheme = ""
-        if scheme.lower() != "basic":
-            raise web.HTTPUnauthorized(text="sign in to see this page", headers=_CHALLENGE)
+        credentials = _credentials(request)
+        if credentials is None or credentials == _SIGNED_OUT:
+            raise _unauthorized(request, "sign in to see this page")
+        name, password = credentials
         user = self._users.get(name, _NOBODY)
         proof = hashlib.blake2b(user.hash + password.encode(), key=self._secret).digest()
         if not secrets.compare_digest(self._proven.get(name, b""), proof):
             if not await self._check(user, password):
-                raise web.HTTPUnauthorized(text="the name or the password is wrong", headers=_CHALLENGE)
+                raise _unauthorized(request, "the name or the password is wrong")
             self._proven[name] = proof
         return Visitor(name, user.operate)
 

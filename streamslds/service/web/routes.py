@@ -1,4 +1,4 @@
-"""The page's files, and the requests that it makes of the service."""
+"""The page's addresses: its own files, its screens' data, its downloads and its actions."""
 
 import asyncio
 import json
@@ -9,35 +9,43 @@ from typing import Any, Protocol
 
 from aiohttp import web
 
+from streamslds.service import wire
 from streamslds.service.console import Console
-from streamslds.service.web.download import as_csv
+from streamslds.service.web import screens
+from streamslds.service.web.download import history_csv, samples_csv
+from streamslds.service.web.fleet import Fleet
 from streamslds.service.web.guard import HEADERS, Guard, Visitor
+from streamslds.service.web.paging import Query
 from streamslds.service.web.settings import WebSettings
-from streamslds.service.web.views import ALARMS_A_PAGE, LOG_ENTRIES, Fleet, Query
 from streamslds.service.wire import Message
 from streamslds.support.text import quoted
 
 PATIENCE = 4.0  # seconds without an answer, after which the page says that the service is lost
 _FRESH = 0.5  # seconds for which one status serves every browser
 _MAX_BODY = 2**14  # bytes
-_ACTIONS = ("acknowledge", "shelve", "unshelve", "accept")
+_MAX_TARGETS = screens.HISTORY_A_PAGE  # alarms or incidents in one action
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
-Route = Callable[[web.Request, Visitor], Awaitable[web.Response]]
+Route = Callable[[web.Request, Visitor], Awaitable[web.StreamResponse]]
 
 
 class Simulator(Protocol):
-    def attacks(self) -> dict[str, bool]:
-        """Each attack's label, and whether it is on."""
+    """A simulated plant that the page has buttons to attack."""
 
-    def switch(self, attack: str, on: bool) -> None: ...
+    def attacks(self) -> dict[str, bool]:
+        """Return each attack's label, and whether it is on."""
+
+    def switch(self, attack: str, on: bool) -> None:
+        """Switch an attack on or off."""
 
 
 def application(settings: WebSettings, console: Console, simulator: Simulator | None) -> web.Application:
-    guard, api = Guard(settings), _Api(console, simulator)
+    """Return the page as an aiohttp application. Every request passes the guard first."""
+    guard = Guard(settings)
+    api = _Api(console, simulator)
 
-    def guarded(route: Route) -> Callable[[web.Request], Awaitable[web.Response]]:
-        async def handle(request: web.Request) -> web.Response:
+    def guarded(route: Route) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+        async def handle(request: web.Request) -> web.StreamResponse:
             visitor = await guard.admit(request)
             try:
                 return await route(request, visitor)
@@ -51,9 +59,20 @@ def application(settings: WebSettings, console: Console, simulator: Simulator | 
 
     app = web.Application(client_max_size=_MAX_BODY)
     app.on_response_prepare.append(add_headers)
-    reading = {"overview": api.overview, "stream": api.stream, "alarm": api.alarm, "alarm.csv": api.csv}
-    for path, route in (_files() | {f"/api/{name}": route for name, route in reading.items()}).items():
+    readable = _files() | {
+        "/api/summary": api.summary,
+        "/api/overview": api.overview,
+        "/api/stream": api.stream,
+        "/api/incident": api.incident,
+        "/api/alarm": api.alarm,
+        "/api/history": api.history,
+        "/api/incident.csv": api.incident_csv,
+        "/api/alarm.csv": api.alarm_csv,
+        "/api/history.csv": api.history_csv,
+    }
+    for path, route in readable.items():
         app.router.add_get(path, guarded(route))
+    app.router.add_get("/api/sign-out", guard.sign_out)
     app.router.add_post("/api/act", guarded(api.act))
     if simulator:
         app.router.add_post("/api/attack", guarded(api.attack))
@@ -61,7 +80,7 @@ def application(settings: WebSettings, console: Console, simulator: Simulator | 
 
 
 def _files() -> dict[str, Route]:
-    """The page's own files, read once, so that no request names a path on the disk."""
+    """Return the page's own files. They are read once, so that no request names a path on the disk."""
 
     def serving(body: bytes, kind: str) -> Route:
         async def route(request: web.Request, visitor: Visitor) -> web.Response:
@@ -77,57 +96,89 @@ def _files() -> dict[str, Route]:
 
 
 class _Api:
+    """Reads a request's parameters, and has `screens` or `download` answer it."""
+
     def __init__(self, console: Console, simulator: Simulator | None) -> None:
-        self._console, self._simulator = console, simulator
+        self._console = console
+        self._simulator = simulator
         self._status: asyncio.Task[Fleet] | None = None
-        self._asked = 0.0
+        self._status_asked_at = 0.0
+
+    async def summary(self, request: web.Request, visitor: Visitor) -> web.Response:
+        return self._screen(await self._fleet(), visitor, {})
 
     async def overview(self, request: web.Request, visitor: Visitor) -> web.Response:
         fleet = await self._fleet()
-        return self._screen(fleet, visitor, fleet.overview(_query(request)))
+        return self._screen(fleet, visitor, await screens.overview(self._ask, fleet, _query(request)))
 
     async def stream(self, request: web.Request, visitor: Visitor) -> web.Response:
-        fleet, name = await self._fleet(), request.query.get("stream", "")
-        if name not in fleet.streams:
-            raise ValueError(f"there is no stream {quoted(name)}")
-        recent, history = await _in_time(
-            asyncio.gather(
-                self._ask({"type": "recent", "stream": name}),
-                self._ask({"type": "history", "stream": name, "limit": LOG_ENTRIES}),
-            )
-        )
-        return self._screen(fleet, visitor, fleet.stream(name, recent, history, _query(request)))
+        fleet = await self._fleet()
+        name = request.query.get("stream", "")
+        return self._screen(fleet, visitor, await screens.stream(self._ask, fleet, name, _query(request)))
+
+    async def incident(self, request: web.Request, visitor: Visitor) -> web.Response:
+        fleet = await self._fleet()
+        which = request.query.get("stream", ""), _whole(request, "incident")
+        return self._screen(fleet, visitor, await screens.incident(self._ask, fleet, *which, _query(request)))
 
     async def alarm(self, request: web.Request, visitor: Visitor) -> web.Response:
         fleet = await self._fleet()
-        return self._screen(fleet, visitor, fleet.alarm(await self._readings(request), _query(request)))
+        number = _whole(request, "alarm")
+        return self._screen(fleet, visitor, await screens.alarm(self._ask, fleet, number, _query(request)))
 
-    async def csv(self, request: web.Request, visitor: Visitor) -> web.Response:
-        readings = await self._readings(request)
-        disposition = f'attachment; filename="alarm-{readings["alarm"]["number"]}.csv"'
-        headers = {"Content-Disposition": disposition}
-        return web.Response(body=as_csv(readings), content_type="text/csv", charset="utf-8", headers=headers)
+    async def history(self, request: web.Request, visitor: Visitor) -> web.Response:
+        fleet = await self._fleet()
+        return self._screen(
+            fleet, visitor, await screens.history(self._ask, _search(request), _query(request))
+        )
+
+    async def incident_csv(self, request: web.Request, visitor: Visitor) -> web.Response:
+        id_ = _whole(request, "incident")
+        rows = await self._ask(
+            {"type": "incident_readings", "stream": request.query.get("stream"), "incident": id_}
+        )
+        return web.Response(body=samples_csv(rows), headers=_attachment(f"incident-{id_}.csv"))
+
+    async def alarm_csv(self, request: web.Request, visitor: Visitor) -> web.Response:
+        number = _whole(request, "alarm")
+        rows = await self._ask({"type": "readings", "number": number})
+        return web.Response(body=samples_csv(rows), headers=_attachment(f"alarm-{number}.csv"))
+
+    async def history_csv(self, request: web.Request, visitor: Visitor) -> web.StreamResponse:
+        parts = history_csv(self._ask, _search(request))
+        headings = await anext(parts)  # a search that is refused is refused here, before the answer begins
+        response = web.StreamResponse(headers=_attachment("history.csv"))
+        await response.prepare(request)
+        await response.write(headings)
+        try:
+            async for part in parts:
+                await response.write(part)
+        except (ValueError, web.HTTPException):
+            # The browser must not take half a history for a whole one.
+            if request.transport:
+                request.transport.abort()
+        return response
 
     async def act(self, request: web.Request, visitor: Visitor) -> web.Response:
-        """Act on alarms by number, so that none is handled that the operator has not seen.
+        """Act on the alarms or incidents that the operator has seen, each by its number or id.
 
         The token makes it safe to send the same request again when no answer came.
         """
         body = await _body(request)
-        action, numbers, token = body.get("action"), body.get("numbers"), body.get("token")
-        if action not in _ACTIONS:
-            raise ValueError(f"action must be one of {', '.join(_ACTIONS)}")
-        if type(numbers) is not list or set(map(type, numbers)) != {int} or len(numbers) > ALARMS_A_PAGE:
-            raise ValueError(f"numbers must be a list of 1 to {ALARMS_A_PAGE} alarms' numbers")
-        if type(token) is not str or not token:
+        if body.get("action") not in wire.ACTIONS:
+            raise ValueError(f"action must be one of {', '.join(wire.ACTIONS)}")
+        targets = _targets(body)
+        if type(token := body.get("token")) is not str or not token:
             raise ValueError("token must be text")
-        order = {"type": action} | {name: body[name] for name in ("comment", "seconds") if name in body}
+        order = {"type": body["action"]} | {
+            name: body[name] for name in ("comment", "seconds") if name in body
+        }
         by = visitor.name or "page"
-        asked = [self._ask(order | {"number": n, "token": f"{token}-{n}"}, by=by) for n in numbers]
-        try:
-            answers = await _in_time(asyncio.gather(*asked, return_exceptions=True))
-        finally:
-            self._status = None
+        asked = [
+            self._ask(order | target | {"token": f"{token}-{k}"}, by=by) for k, target in enumerate(targets)
+        ]
+        answers = await asyncio.gather(*asked, return_exceptions=True)
+        self._status = None
         for answer in answers:
             if isinstance(answer, BaseException):
                 raise answer
@@ -141,22 +192,20 @@ class _Api:
         self._simulator.switch(body["attack"], body["on"])
         return web.json_response({})
 
-    async def _readings(self, request: web.Request) -> Message:
-        return await _in_time(self._ask({"type": "readings", "number": _whole(request, "alarm")}))
-
     async def _fleet(self) -> Fleet:
         """However many browsers are open, and however long the service hangs, one status is asked at once."""
 
         async def fetch() -> Fleet:
-            return Fleet(await self._ask({"type": "status"}))
+            return Fleet(await asyncio.wrap_future(self._console.ask({"type": "status", "brief": True})))
 
         now = time.monotonic()
-        if self._status is None or (self._status.done() and now - self._asked > _FRESH):
-            self._status, self._asked = asyncio.create_task(fetch()), now
+        if self._status is None or (self._status.done() and now - self._status_asked_at > _FRESH):
+            self._status = asyncio.create_task(fetch())
+            self._status_asked_at = now
         return await _in_time(self._status)
 
-    def _ask(self, request: Message, **who: str) -> asyncio.Future[Message]:
-        return asyncio.wrap_future(self._console.ask(request, **who))
+    async def _ask(self, request: Message, **who: str) -> Message:
+        return await _in_time(asyncio.wrap_future(self._console.ask(request, **who)))
 
     def _screen(self, fleet: Fleet, visitor: Visitor, content: Message) -> web.Response:
         attacks = self._simulator.attacks() if self._simulator else {}
@@ -172,9 +221,39 @@ async def _in_time(answer: Awaitable[Any]) -> Any:
         raise web.HTTPServiceUnavailable(text="the service does not answer") from None
 
 
+def _attachment(name: str) -> dict[str, str]:
+    return {
+        "Content-Type": "text/csv; charset=utf-8",
+        "Content-Disposition": f'attachment; filename="{name}"',
+    }
+
+
 def _query(request: web.Request) -> Query:
     pages = {name: _whole(request, name) for name in Query._fields[1:] if name in request.query}
     return Query(request.query.get("find", "").strip(), **pages)
+
+
+def _search(request: web.Request) -> Message:
+    """Return the history's search as the fields of a request for incidents."""
+    texts = {"stream": "stream", "channel": "channel", "text": "find"}
+    search: Message = {field: request.query.get(name, "").strip() or None for field, name in texts.items()}
+    return search | {name: _whole(request, name) for name in ("since", "until") if name in request.query}
+
+
+def _targets(body: Message) -> list[Message]:
+    """Return the fields by which a request names each alarm or incident of an action."""
+    if "incidents" in body:
+        incidents = body["incidents"]
+        if not _is_list_of(incidents, dict) or any(type(each.get("id")) is not int for each in incidents):
+            raise ValueError(f"incidents must be a list of 1 to {_MAX_TARGETS}, each with its stream and id")
+        return [{"stream": each.get("stream"), "incident": each["id"]} for each in incidents]
+    if not _is_list_of(body.get("numbers"), int):
+        raise ValueError(f"numbers must be a list of 1 to {_MAX_TARGETS} alarms' numbers")
+    return [{"number": number} for number in body["numbers"]]
+
+
+def _is_list_of(items: Any, kind: type) -> bool:
+    return type(items) is list and set(map(type, items)) == {kind} and len(items) <= _MAX_TARGETS
 
 
 def _whole(request: web.Request, name: str) -> int:

@@ -5,6 +5,7 @@ import shutil
 import threading
 import urllib.error
 import urllib.request
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,11 +57,11 @@ def fetch(url, body=None, headers=(), tls=None):
 
 
 class Plant:
-    def __init__(self, folder, *streams, model=TANKS, more="", **web):
+    def __init__(self, folder, *streams, model=TANKS, more="", rate=1e-9, **web):
         self.model, self.readings = model, {}
         model.save(folder / "plant.json")
         tables = "".join(f"[streams.{json.dumps(name)}]\n" for name in streams)
-        defaults = "[defaults]\nmodel = 'plant.json'\nstale_after = 3600\nfalse_alarm_rate = 1e-9\n"
+        defaults = f"[defaults]\nmodel = 'plant.json'\nstale_after = 3600\nfalse_alarm_rate = {rate}\n"
         (folder / "service.toml").write_text(defaults + tables + more)
         self._config = config.load(folder / "service.toml", listen="tcp://127.0.0.1:*")
         self._server = Server(self._config)
@@ -69,7 +70,14 @@ class Plant:
         self._thread = threading.Thread(target=self._server.run, daemon=True)
         self._thread.start()
         self._producer = Producer(self._server.address)
-        self._run = simulate(model, 1000, commands=[3, 3], seed=0)[1]
+
+    @cached_property
+    def _run(self):
+        return simulate(self.model, 1500, commands=[3, 3], seed=0)[1]
+
+    @property
+    def address(self):
+        return self._server.address
 
     def close(self):
         if not self._thread.is_alive():

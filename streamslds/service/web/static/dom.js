@@ -8,7 +8,7 @@ function build(element, attributes, children) {
   return element;
 }
 
-const present = (children) => children.flat(Infinity).filter((child) => child !== false && child != null);
+const present = (children) => children.flat(Infinity).filter((child) => child !== false && child != null && child !== "");
 
 export const html = (tag, attributes = {}, ...children) => build(document.createElement(tag), attributes, children);
 
