@@ -101,7 +101,7 @@ def _states(status: Message, alarms: list[Message]) -> list[tuple[Level, str]]:
 
 
 def _troubles(counters: dict[str, int]) -> dict[str, int]:
-    """Return the counts of what was wrong with a feed. That a producer sends again is how it loses nothing."""
+    """Return the counts of what was wrong with a feed. A producer resends so as to lose nothing."""
     counts = dict(counters)
     counts.pop("samples", None)
     counts["duplicates"] = counts.get("duplicates", 0) - counts.pop("resent", 0)

@@ -118,7 +118,7 @@ def _credentials(request: web.Request) -> tuple[str, str] | None:
 
 
 def _unauthorized(request: web.Request, why: str) -> web.HTTPUnauthorized:
-    """Refuse a visitor. The page's script gets no challenge, as a browser would hold it up to ask its user."""
+    """Refuse a visitor. The page's script gets no challenge, for which a browser would hold it up."""
     from_script = "X-Requested-With" in request.headers
     return web.HTTPUnauthorized(text=why, headers=None if from_script else _CHALLENGE)
 

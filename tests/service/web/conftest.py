@@ -28,6 +28,13 @@ def browser():
 
 
 @pytest.fixture
+def expect(browser):
+    from playwright.sync_api import expect
+
+    return expect
+
+
+@pytest.fixture
 def visit(browser):
     """Opens a tab. No script may fail in it, and it may ask nothing of any other address."""
     faults, contexts = [], []

@@ -20,13 +20,6 @@ COLOURED = r"""() => {
 }"""
 
 
-@pytest.fixture
-def expect(browser):
-    from playwright.sync_api import expect
-
-    return expect
-
-
 def button(tab, name):
     return tab.get_by_role("button", name=name, exact=True)
 
@@ -57,8 +50,8 @@ def test_an_attack_is_seen_and_handled_by_keyboard(make_plant, visit, expect):
     assert shown == pytest.approx(plant.readings["south"][0][0], abs=0.006)
 
     number = plant.attack("south")
-    state = tab.locator(".alarms tbody tr", has_text="Attack on level1")
-    expect(state).to_contain_text("Unacknowledged")
+    state = tab.locator(".incident", has_text="Attack on level1")
+    expect(state).to_contain_text("Open, unacknowledged")
     assert tab.title().startswith("(") and tab.evaluate(COLOURED) > 0
     assert tab.evaluate("document.activeElement.id") == "cursor"  # redrawing keeps the focus
 
@@ -68,25 +61,25 @@ def test_an_attack_is_seen_and_handled_by_keyboard(make_plant, visit, expect):
         tab.keyboard.type(f"{comment}\n")
 
     act("Acknowledge", "seen")
-    expect(state).to_contain_text("Acknowledged")
+    expect(state).to_contain_text("Open, acknowledged")
     act("Shelve", "being tested")
-    expect(state).to_contain_text("Shelved until")
+    expect(state).to_contain_text("shelved until")
     assert (
         3500 < plant.ask("history")["actions"][0]["until"] - plant.ask("history")["actions"][0]["time"] < 3700
     )
     act("Unshelve", "tested")
-    expect(state).to_contain_text("Acknowledged")
+    expect(state).to_contain_text("Open, unacknowledged")
     press_on(tab, "Accept")
     tab.keyboard.press("Escape")
     assert len(plant.actions()) == 3
     act("Accept", "moved")
-    expect(state).to_have_count(0)
+    expect(state).to_contain_text("Cleared for now")
     comments = {"acknowledge": "seen", "shelve": "being tested", "unshelve": "tested", "accept": "moved"}
     assert plant.actions() == [(action, [number], comment, "page") for action, comment in comments.items()]
 
     press_on(tab, "Attack on level1")
     expect(tab.locator("h1")).to_have_text("Attack on level1")
-    expect(tab.locator(".about")).to_contain_text("(accepted)")
+    expect(tab.locator(".suspects")).to_contain_text("accepted as the new normal")
     expect(tab.locator(".log q")).to_have_text(list(comments.values())[::-1])
     with tab.expect_download() as download:
         press_on(tab, "Download CSV")
@@ -113,8 +106,13 @@ def test_names_and_comments_stay_text_and_fit_a_phone(make_plant, visit, expect)
     tab.get_by_label("Comment").fill(markup)
     tab.locator("#confirm").tap()
     expect(tab.locator(".log q")).to_have_text(markup)
-    tab.locator(".alarms").get_by_role("link", name=f"Attack on {markup}").tap()
+    tab.locator(".incidents").get_by_role("link", name=f"Attack on {markup}").tap()
     check(f"Attack on {markup}")
+    tab.locator(".alarms").get_by_role("link", name=f"Attack on {markup}").tap()
+    expect(tab.locator(".about h2")).to_have_text("Alarm 1")
+    check(f"Attack on {markup}")
+    tab.get_by_role("link", name="History").tap()
+    check("History")
 
 
 def test_a_thousand_streams(make_plant, visit, expect):
@@ -126,11 +124,16 @@ def test_a_thousand_streams(make_plant, visit, expect):
     button(tab, "Next").click()
     expect(tab.locator(".streams .pager")).to_contain_text("51–100 of 1,000")
     tab.keyboard.type("/line70")
-    expect(names).to_have_text(["line700", "line70", *(f"line{k}" for k in range(701, 710))])
+    expect(names).to_have_text(["line70", *(f"line{k}" for k in range(700, 710))])
+    names.first.get_by_role("link").click()
+    expect(tab.locator("h1")).to_have_text("line70")
+    tab.go_back()
+    expect(tab.locator("#find")).to_have_value("line70")
+    expect(names).to_have_count(11)
     tab.locator("#find").fill("attack")
     button(tab, "Acknowledge these 2").click()
     tab.locator("#confirm").click()
-    expect(tab.locator(".alarms tr.calling")).to_have_count(0)
+    expect(tab.locator(".incident.calling")).to_have_count(0)
     assert sorted(action[1] for action in plant.actions()) == [[number] for number in numbers]
 
 

@@ -38,7 +38,7 @@ def test_a_button_attacks_the_plant(visit, tmp_path):
         forge = tab.get_by_role("button", name="Forge level1")
         forge.click()
         expect(forge).to_have_attribute("aria-pressed", "true")
-        expect(tab.locator(".alarms")).to_contain_text("Attack on level1")
+        expect(tab.locator(".incidents")).to_contain_text("Attack on level1")
     expect(tab.locator("#lost")).to_contain_text("No contact")
     assert not list(tmp_path.glob("streamslds-*"))
 

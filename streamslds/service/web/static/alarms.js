@@ -52,11 +52,11 @@ export function alarmsPanel(name, answer, view) {
       "Size when raised": alarm.size != null && format.size(alarm.size, alarm.unit),
       Size: latestSize(alarm),
       State: [
-        alarmState(alarm),
-        alarm.clearing && soft(` at ${eventTime(alarm.clearing)}`),
+        alarm.clearing ? html("span", { class: "when" }, `Cleared ${eventTime(alarm.clearing)}`) : alarmState(alarm),
+        alarm.clearing && alarm.calling && html("p", {}, "Unacknowledged"),
         alarm.clearing?.reason && html("p", { class: "soft" }, format.capitalised(alarm.clearing.reason)),
       ],
-      Actions: (alarm.open || alarm.calling) && alarmActions(alarm, answer, view),
+      Actions: alarm.open && alarmActions(alarm, answer, view),
     },
   }));
   const columns = {

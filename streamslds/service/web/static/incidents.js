@@ -77,5 +77,5 @@ export function suspectsPanel({ suspects }) {
     },
   }));
   const columns = { Suspect: "lead", Size: "size", Evidence: "size labelled", Why: "why" };
-  return panel("suspects", "Suspects, the likeliest first", null, table(columns, rows));
+  return panel("suspects", `${format.counted(suspects.length, "suspect")}, the likeliest first`, null, table(columns, rows));
 }
