@@ -71,7 +71,10 @@ def _described(incident: StoredIncident, engine: Engine) -> Message:
     """Return an incident as it stands, with the present sizes of its suspects."""
     story = incident.story
     served = engine.streams.get(incident.stream)
-    trend = served.trend if served and not story.ended else None
+    trend = None
+    if served and not story.ended:
+        served.restore()
+        trend = served.trend
     now = trend.end - 1 if trend else None
     suspects = [_suspect(suspect, incident, trend) for suspect in story.suspects(now)]
     open_alarms = engine.annunciator.streams[incident.stream].open_alarms.values()

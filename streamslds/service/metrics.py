@@ -22,6 +22,8 @@ _GAUGES = {
     "score": ("score", "The strongest evidence of any test, in standard deviations."),
     "stale": ("stale", "1 while the feed is stale."),
     "quiet_for": ("quiet_seconds", "Time since the last sample."),
+    "unfamiliar": ("unfamiliar_share", "The share of recent samples that were in alarm or unfamiliar."),
+    "model_stale": ("model_stale", "1 while the model no longer fits."),
     "unacknowledged_alarms": ("unacknowledged_alarms", "Alarms neither acknowledged nor shelved."),
     "unacknowledged_incidents": ("unacknowledged_incidents", "Incidents that have such alarms."),
 }
@@ -73,6 +75,8 @@ class Metrics:
         yield by_stream(gauge, "open_alarms", "Alarms raised and not yet cleared.", counts)
         counts = [status["incident"] is not None for status in streams.values()]
         yield by_stream(gauge, "open_incidents", "1 while an incident is open.", counts)
+        counts = [len(status["unwatched"]) for status in streams.values()]
+        yield by_stream(gauge, "unwatched_sensors", "Faulty sensors that were accepted.", counts)
         connected = gauge("streamslds_source_connected", "1 while the feed is reached.", labels=["stream"])
         for stream, status in streams.items():
             if status["source"]:

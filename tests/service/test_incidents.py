@@ -1,6 +1,7 @@
 """The service's incidents: durable, handled as a whole, searchable, and never lost from the list."""
 
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -93,6 +94,25 @@ def test_a_restart_keeps_the_whole_trend(make_service):
             engine.save()
     with engine_of(service) as engine:
         np.testing.assert_equal(ask(engine, "recent"), before)
+
+
+def test_a_dead_feed_is_not_fresh_after_a_restart(make_service, monkeypatch):
+    service = make_service(["a", "b"])
+    with engine_of(service) as engine:
+        for name in "ab":
+            offer(engine, name, readings(50))
+        commit(engine)
+    an_hour_later = time.time() + 3600
+    monkeypatch.setattr(time, "time", lambda: an_hour_later)
+    for _ in range(2):
+        with engine_of(service) as engine:
+            assert all(
+                3600 <= status["quiet_for"] < 3700 for status in ask(engine, "status")["streams"].values()
+            )
+    with engine_of(service) as engine:
+        answers = []
+        Requests(engine, {}, "").answer({"type": "incidents"}, Rights("", read=True), answers.append)
+        assert [each["suspects"][0]["present_size"] > 10 for each in answers[0]["incidents"]] == [True, True]
 
 
 def test_a_long_incident_is_covered_from_end_to_end_within_the_bound(make_service):

@@ -37,6 +37,10 @@ def migrate(db: Database) -> None:
                 "INSERT INTO incident_actions VALUES (?, ?, ?)", action["stream"], id_, action["number"]
             )
 
+    # A summary only lets a start answer before its replay, and the old ones lack what is now asked.
+    db.execute("UPDATE checkpoints SET summary = NULL")
+    db.execute("UPDATE journal SET summaries = NULL")
+
     for table, column in (("checkpoints", "trend"), ("excerpts", "body")):
         for (row,) in list(db.rows(f"SELECT rowid FROM {table} WHERE {column} NOT NULL")):
             (rows,) = db.records(f"SELECT {column} FROM {table} WHERE rowid = ?", row)

@@ -5,20 +5,34 @@ import reprlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
+from streamslds.estimators.results import Event
 from streamslds.service import wire
 from streamslds.service.console import Reply
 from streamslds.service.storage.incidents import StoredIncident
-from streamslds.service.streams.annunciator import point
-from streamslds.service.streams.served import Change, ServedStream
+from streamslds.service.storage.store import Store
+from streamslds.service.streams.annunciator import Annunciator, point
+from streamslds.service.streams.served import ServedStream
 from streamslds.service.wire import Message
 from streamslds.support.text import quoted
 
-if TYPE_CHECKING:
-    from streamslds.service.streams.engine import Engine, Group
-
 FIELDS = ("number", "stream", "input", "incident", "comment", "token")
+
+
+class Host(Protocol):
+    """What actions need of the `Engine`."""
+
+    store: Store
+    annunciator: Annunciator
+
+    def stream(self, name: Any) -> ServedStream: ...
+
+    def incident(self, stream: Any, id_: int) -> StoredIncident: ...
+
+    def alarm(self, number: int) -> Message: ...
+
+    def record_acceptance(self, served: ServedStream, events: list[Event]) -> list[Message]: ...
 
 
 @dataclass(slots=True, kw_only=True)
@@ -37,7 +51,7 @@ class Action:
     reply: Reply
 
 
-def checked(request: Message, by: str, reply: Reply, engine: "Engine") -> Action:
+def checked(request: Message, by: str, reply: Reply, engine: Host) -> Action:
     """Return the action that a request asks for, or raise ValueError."""
     kind = request["type"]
     name = wire.text(request, "input", 1000)
@@ -79,8 +93,11 @@ def checked(request: Message, by: str, reply: Reply, engine: "Engine") -> Action
     )
 
 
-def perform(action: Action, engine: "Engine", group: "Group") -> Message:
-    """Act inside the group's transaction and return the record, or raise ValueError with nothing changed."""
+def perform(action: Action, engine: Host, announcements: list[Message]) -> Message:
+    """Act inside a transaction and return the record, or raise ValueError with nothing changed.
+
+    What is to be published after the commit is added to `announcements`.
+    """
     if action.token is not None and (earlier := engine.store.history.action(action.token)):
         if not _repeats(action, earlier):
             raise ValueError(f"the token was used for another action, number {earlier['number']}")
@@ -98,12 +115,12 @@ def perform(action: Action, engine: "Engine", group: "Group") -> Message:
         details["until"] = details["time"] + action.seconds
 
     if action.kind == "unshelve":
-        return _unshelve(_shelves_meant(action, engine), details, engine, group)
+        return _unshelve(_shelves_meant(action, engine), details, engine, announcements)
     if action.kind == "accept":
-        alarms = _accept(action, engine.stream(action.stream), engine, group)
+        alarms = _accept(action, engine.stream(action.stream), engine, announcements)
     else:
         alarms = _alarms_meant(action, engine)
-    record = _record(action.kind, action.stream, alarms, details, engine, group)
+    record = _record(action.kind, action.stream, alarms, details, engine, announcements)
     if action.kind == "acknowledge":
         annunciator.acknowledge(alarms, record)
     elif action.kind == "shelve":
@@ -111,7 +128,7 @@ def perform(action: Action, engine: "Engine", group: "Group") -> Message:
     return record
 
 
-def expire(engine: "Engine", group: "Group") -> None:
+def expire(engine: Host, announcements: list[Message]) -> None:
     """Bring back the alarms whose time on the shelf is over."""
     now = time.time()
     details = {"time": now, "comment": "the time is over", "by": "service", "token": None}
@@ -120,7 +137,7 @@ def expire(engine: "Engine", group: "Group") -> None:
         if shelf["until"] <= now:
             over.setdefault((shelf["stream"], shelf["until"]), []).append(shelf)
     for shelves in over.values():
-        _unshelve(shelves, details, engine, group)
+        _unshelve(shelves, details, engine, announcements)
 
 
 def _repeats(action: Action, earlier: Message) -> bool:
@@ -137,17 +154,22 @@ def _repeats(action: Action, earlier: Message) -> bool:
 
 
 def _record(
-    kind: str, stream: str, alarms: list[Message], details: Message, engine: "Engine", group: "Group"
+    kind: str,
+    stream: str,
+    alarms: list[Message],
+    details: Message,
+    engine: Host,
+    announcements: list[Message],
 ) -> Message:
     numbers = sorted(alarm["number"] for alarm in alarms)
     incidents = {found["incident"] for found in (details, *alarms) if found.get("incident")}
     message = wire.message("action", stream=stream, action=kind, alarms=numbers, **details)
     record = engine.store.history.add_action(message, incidents)
-    group.announcements.append(record)
+    announcements.append(record)
     return record
 
 
-def _alarms_meant(action: Action, engine: "Engine") -> list[Message]:
+def _alarms_meant(action: Action, engine: Host) -> list[Message]:
     """Return the raised alarms that are to be acknowledged, shelved or commented on."""
     if action.alarm:
         return [action.alarm]
@@ -179,7 +201,7 @@ def _in_order(alarms: list[Message]) -> list[Message]:
     return [by_number[number] for number in sorted(by_number)]
 
 
-def _shelves_meant(action: Action, engine: "Engine") -> list[Message]:
+def _shelves_meant(action: Action, engine: Host) -> list[Message]:
     shelves = list(engine.annunciator.streams[action.stream].shelves.values())
     if action.incident is None:
         return _chosen(action, shelves, "shelved")
@@ -187,7 +209,9 @@ def _shelves_meant(action: Action, engine: "Engine") -> list[Message]:
     return _of_incident(incident, shelves, lambda shelf: point(shelf) in incident.points, "shelved")
 
 
-def _unshelve(shelves: list[Message], details: Message, engine: "Engine", group: "Group") -> Message:
+def _unshelve(
+    shelves: list[Message], details: Message, engine: Host, announcements: list[Message]
+) -> Message:
     """End some of a stream's shelves. The record names the alarms that come back, or else the shelved."""
     stream = shelves[0]["stream"]
     open_alarms = engine.annunciator.streams[stream].open_alarms
@@ -195,17 +219,16 @@ def _unshelve(shelves: list[Message], details: Message, engine: "Engine", group:
         open_alarms.get(point(shelf)) or engine.store.history.alarm(shelf["number"]) or shelf
         for shelf in shelves
     ]
-    record = _record("unshelve", stream, alarms, details, engine, group)
+    record = _record("unshelve", stream, alarms, details, engine, announcements)
     engine.annunciator.unshelve(shelves)
-    group.announcements += engine.annunciator.incidents.take_news()
+    announcements += engine.annunciator.incidents.take_news()
     return record
 
 
-def _accept(action: Action, served: ServedStream, engine: "Engine", group: "Group") -> list[Message]:
-    """Accept the alarms that are meant, and return all that this has cleared.
-
-    The stream is checkpointed with the action, so that no replay can put a sample on its wrong side.
-    """
+def _accept(
+    action: Action, served: ServedStream, engine: Host, announcements: list[Message]
+) -> list[Message]:
+    """Accept the alarms that are meant, and return all that this has cleared."""
     if action.alarm and action.alarm["kind"] == "stale":
         raise ValueError("a stale feed cannot be accepted as normal; shelve the alarm, or change stale_after")
     before = [alarm for alarm in served.standing.open_alarms.values() if alarm["kind"] != "stale"]
@@ -222,8 +245,7 @@ def _accept(action: Action, served: ServedStream, engine: "Engine", group: "Grou
     # All of an input's alarms are accepted together, as a stuck sensor may also be accused of an attack.
     for name in dict.fromkeys(alarm["input"] for alarm in chosen if point(alarm) in in_monitor):
         events += served.stream.accept(name, kind=None if name else "unexplained")
-    engine.record(served, [Change(event, "accepted") for event in events], group)
-    engine.checkpoint(served)
+    announcements += engine.record_acceptance(served, events)
     return [alarm for alarm in before if point(alarm) not in served.standing.open_alarms]
 
 

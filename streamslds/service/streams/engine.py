@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamslds.estimators.results import Event
 from streamslds.feed.entries import CLOSE, Entry
 from streamslds.feed.tidy import GRACE
 from streamslds.service import wire
@@ -193,7 +194,7 @@ class Engine:
                 self._journal_bytes += self.store.add_batch(entries, summaries)
                 self._unsaved.update(entries)
             if shelf_expired:
-                actions.expire(self, group)
+                actions.expire(self, group.announcements)
             samples = 0
             for served, output in group.outputs.items():
                 samples += output.samples
@@ -208,7 +209,7 @@ class Engine:
                 self.reconcile(served, group)
             for action in group.actions:
                 try:
-                    answer = {"action": actions.perform(action, self, group)}
+                    answer = {"action": actions.perform(action, self, group.announcements)}
                 except ValueError as error:
                     answer = wire.error({}, "refused", str(error))
                 group.answers.append((action, answer))
@@ -235,6 +236,16 @@ class Engine:
         group.announcements += incidents.take_news()
         self.excerpts.recordings.follow(served.name, incidents.open.get(served.name), served.trend)
         self.excerpts.finish(served.name, served.trend)
+
+    def record_acceptance(self, served: ServedStream, events: list[Event]) -> list[Message]:
+        """Keep the events of an operator's acceptance, and return what is to be announced.
+
+        The stream is checkpointed with them, so that no replay can put a sample on the wrong side of it.
+        """
+        group = Group()
+        self.record(served, [Change(event, "accepted") for event in events], group)
+        self.checkpoint(served)
+        return group.announcements
 
     def end_incident(self, name: str, group: Group) -> None:
         """End a stream's incident, if its alarms have cleared, as no more samples will follow on."""

@@ -41,6 +41,8 @@ def start(engine: Engine, reset: Collection[str] = ()) -> Group:
         stored = engine.saved(served, behind.get(name, []))
         settings = saved_settings(stored.checkpoint.state)
         saved_as = template, stored.checkpoint.model, settings
+        if name in summaries:
+            served.recall(summaries[name])
         if saved_as in suitable and name in summaries:
             # It is intact, and saved like one that suited the configuration, so the start need not wait.
             served.postpone(recovery.PendingReplay(stored), summaries[name])
@@ -127,9 +129,11 @@ class Reload:
                 served = streams[name]
                 if fresh := self._replaced.get(name):
                     stream = served.stream.with_monitor(fresh.monitor, max_gap=config.max_gap)
-                    malformed, served = served.malformed, _served(name, config, engine)
+                    before = served
+                    served = _served(name, config, engine)
                     served.begin(stream, Trend(config.model, 0))
-                    served.malformed = malformed
+                    served.malformed = before.malformed
+                    served.heard_at = before.heard_at
                 elif name in self._added and not served.stream.monitor.index:
                     _discard(name, engine, group)
                 engine.streams[name], served.config = served, config

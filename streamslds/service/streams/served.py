@@ -72,6 +72,8 @@ class ServedStream:
         self.source: StreamSource | None = None
         self.malformed = 0
         self.last_sample_at = self.last_entry_at = time.monotonic()
+        # The same on the wall clock, which outlasts a restart. Without any sample, it is the service's start.
+        self.heard_at = time.time()
         # While the published alarms differ from the monitor's, the index at which they are made to agree.
         self.reconcile_at: int | None = None
 
@@ -86,6 +88,10 @@ class ServedStream:
         """Leave the replay for later, and show this stored summary until then."""
         self.pending = replay
         self._stored_summary = summary
+
+    def recall(self, summary: Sequence[Any]) -> None:
+        """Take from a stored summary when the feed was last heard, so that a dead one does not look alive."""
+        self.heard_at = summary[-1]["heard_at"]
 
     def restore(self) -> None:
         """Replay the journal now, if that is still `pending`."""
@@ -119,6 +125,7 @@ class ServedStream:
             if not run.blank and len(block.rows):
                 output.estimates += estimates.filtered(self.name, block, self.config.model.inputs)
                 self.last_sample_at = time.monotonic()
+                self.heard_at = time.time()
                 if STALE in self.standing.open_alarms:
                     stale = event_of(self.standing.open_alarms[STALE])
                     first = int(block.filtered.index[block.rows[0]])
@@ -138,7 +145,6 @@ class ServedStream:
         """No sample brings this alarm, so its times are the service's own."""
         now = time.time()
         index = self.stream.monitor.index
-        since = now - (time.monotonic() - self.last_sample_at)
         return Event(
             kind="stale",
             state="raised",
@@ -146,7 +152,7 @@ class ServedStream:
             index=index,
             time=now,
             onset=index,
-            onset_time=since,
+            onset_time=self.heard_at,
             size=None,
             evidence=None,
         )
@@ -176,16 +182,24 @@ class ServedStream:
             stream.monitor.score,
             stream.held,
             _counts(stream.counters),
+            {
+                "heard_at": self.heard_at,
+                "unfamiliar": stream.monitor.unfamiliar,
+                "model_stale": stream.monitor.stale,
+                "unwatched": list(stream.monitor.unwatched),
+            },
         )
 
     def status(self) -> Message:
-        (index, last, score, held, counts), source = self.summary(), self.source
+        index, last, score, held, counts, condition = self.summary()
+        source = self.source
         return {
             "index": index,
             "time": last,
             "score": score,
             "stale": STALE in self.standing.open_alarms,
-            "quiet_for": time.monotonic() - self.last_sample_at,
+            "quiet_for": max(time.time() - self.heard_at, 0.0),
+            **{name: condition[name] for name in ("unfamiliar", "model_stale", "unwatched")},
             "held": held,
             "counters": dict(zip(_COUNTERS, counts, strict=True), malformed=self.malformed),
             "source": source and {"address": self.config.feed, **source.state._asdict()},

@@ -33,7 +33,8 @@ def test_an_incident_gives_the_plants_time_the_unit_and_the_present_size(make_pl
     incident = tab.locator(".incident")
     expect(incident).to_contain_text("plant time since 2027-01-15 13:31:00 UTC+5:30")
     expect(incident).to_contain_text("high priority")
-    assert float(re.search(r"level1 \+(\S+) cm now", incident.inner_text())[1]) == pytest.approx(5, abs=0.2)
+    size = plant.ask("recent")["attack"][-1][0]
+    assert size > 4.5 and f"level1 +{size:.2f} cm now" in incident.inner_text()
     assert f"level1 read {plant.readings['north'][60][0]:.3g} cm" in incident.inner_text()
     expect(tab.locator("figure h3").first).to_have_text("level1 lower left tank, cm")
     button(tab, "UTC").click()
@@ -102,7 +103,7 @@ def test_the_history_is_searched_and_exported_and_back_keeps_the_search(make_pla
     tab.locator("#channel").fill("level2")
     expect(titles).to_have_count(2)
     # The samples are of 15 January at 08:00 UTC, which is the evening before in this zone.
-    tab.locator("#from").fill("2027-01-15")
+    tab.locator("#to").fill("2027-01-13")
     expect(titles).to_have_count(0)
     tab.locator("#from").fill("2027-01-14")
     tab.locator("#to").fill("2027-01-14")
