@@ -43,6 +43,9 @@ from streamslds.files import LogOptions
     help="Leave out a range of time, such as 2024-03-01T08:00/2024-03-01T14:30. May be repeated.",
 )
 @click.option("--no-clean", is_flag=True, help="Keep the stretches in which sensors disagree with the rest.")
+@click.option(
+    "--no-evaluate", is_flag=True, help="Skip the trial on held-out rows, which takes a second fit."
+)
 @log_options
 def command(
     logs: tuple[str, ...],
@@ -55,19 +58,21 @@ def command(
     channels: str | None,
     exclude: tuple[str, ...],
     no_clean: bool,
+    no_evaluate: bool,
     options: LogOptions,
 ) -> None:
     """Learn a model of the plant from one or more of its logs.
 
     Each column is a sensor, except the time, those named by --command or --ignore, and those that hold
     text, labels or a row count. Stretches in which sensors disagree with the rest are left out and listed.
-    Prints how well each sensor is predicted on rows left out of the fit.
+    Ends with a trial on held-out rows: the false alarms, and the forgeries of each sensor that were found.
     """
     if output == "-":
         raise click.BadParameter("the model is written to a file", param_hint="--output")
     check_outputs([output], [*logs, channels] if channels else logs)
     from streamslds.cli.fit_input import read_training
-    from streamslds.cli.fit_output import print_fit
+    from streamslds.cli.fit_output import print_fit, print_sensors
+    from streamslds.cli.fit_trial import try_out
     from streamslds.identification.fitting import fit_log
     from streamslds.identification.log import read_log
     from streamslds.kernel import jit
@@ -83,3 +88,5 @@ def command(
         result = fit_log(log, order=order, feedthrough=not closed_loop, progress=show)
     result.model.save(output)
     print_fit(result, training, output)
+    trial = None if no_evaluate else try_out(log, order=order, feedthrough=not closed_loop)
+    print_sensors(result, trial)

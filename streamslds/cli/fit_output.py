@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import click
 
+from streamslds.cli.evaluate import print_findings
 from streamslds.cli.fit_input import Training
 from streamslds.cli.terminal import print_table
+from streamslds.evaluation import Evaluation, wording
 from streamslds.identification import Channel, Fit, Stretch
 from streamslds.model import ChannelInfo
 from streamslds.support.text import counted, format_time, listed, printable
@@ -20,24 +22,38 @@ _REASONS = {
 
 
 def print_fit(result: Fit, training: Training, output: str) -> None:
-    """Print a line for each sensor, and say what was written."""
+    """Say what was left out, and what was written."""
     model = result.model
     _print_left_out(result.left_out, training.labels)
-    print_table(
-        ["sensor", "predicted", "error", ""],
-        [_sensor_row(channel, model.info(channel.name)) for channel in result.channels],
-        numeric=[1, 2],
-    )
     parts = [counted(model.n, "state"), counted(model.p, "sensor")]
     if model.commands:
         parts.append(counted(len(model.commands), "command"))
     if model.dt:
         parts.append(f"a sample every {model.dt:g} s")
-    click.echo(
-        "\nPredicted is the share of a sensor's variance known one sample ahead, on rows left out of the fit."
-        "\nError is the root mean square of the rest, in the sensor's units.\n"
-        f"\nWrote {printable(output)} from {counted(training.rows, 'row')}: {', '.join(parts)}."
-    )
+    click.echo(f"Wrote {printable(output)} from {counted(training.rows, 'row')}: {', '.join(parts)}.\n")
+
+
+def print_sensors(result: Fit, trial: Evaluation | None) -> None:
+    """Print a line for each sensor, and what the trial on held-out rows has shown, if there was one."""
+    headings = ["sensor", "error", *(["found", "vouched for by"] if trial else []), ""]
+    rows = []
+    for j, channel in enumerate(result.channels):
+        info = result.model.info(channel.name)
+        row = [channel.name, info.with_unit(f"{channel.error:.3g}")]
+        if trial:
+            row += [
+                wording.percent(trial.sensors[j].share_found),
+                wording.sensor_remark(trial, trial.sensors[j]),
+            ]
+        rows.append([*row, _remarks(channel, info)])
+    print_table(headings, rows, numeric=[1, 2] if trial else [1])
+    click.echo("\nError is the root mean square of what cannot be predicted one sample ahead.")
+    if trial:
+        click.echo(
+            "Found is the share of forged biases, ramps, freezes and replays in which it was named.\n"
+            "They were tried on held-out rows, with a model fitted to the rest. In that trial:\n"
+        )
+        print_findings(wording.findings(trial))
 
 
 def _print_left_out(stretches: Sequence[Stretch], labels: Sequence[str]) -> None:
@@ -70,11 +86,8 @@ def _length(stretch: Stretch) -> int:
     return stretch.last_row - stretch.first_row + 1
 
 
-def _sensor_row(channel: Channel, info: ChannelInfo) -> list[str]:
-    remarks = [info.description, "trusted" if info.trusted else ""]
-    if channel.explained is None:
-        remarks.append("constant: any change will raise an alarm")
-    else:
-        remarks += [channel.note, "little better than its mean" if channel.explained < 0.1 else ""]
-    predicted = "" if channel.explained is None else f"{channel.explained:.1%}"
-    return [channel.name, predicted, info.with_unit(f"{channel.error:.3g}"), ", ".join(filter(None, remarks))]
+def _remarks(channel: Channel, info: ChannelInfo) -> str:
+    remarks = [info.description, channel.note]
+    if channel.explained is None and not info.trusted:
+        remarks.append("any change will raise an alarm")
+    return ", ".join(filter(None, remarks))

@@ -97,7 +97,7 @@ def read_log(
     records = [part for table in prepared.tables for part in _unbroken(table, p)]
 
     lengths = np.array([len(record) for record in records], dtype=int)
-    needed = max(40, 3 * len(names))
+    needed = _rows_needed(len(names))
     usable = int((lengths - 2).clip(0).sum())
     if usable < needed:
         raise ValueError(
@@ -133,6 +133,25 @@ def read_log(
     )
 
 
+def split_off(log: Log, most: int) -> tuple[Log, Array] | None:
+    """Split a log into one unbroken piece to test on and the rest, or return None if the rest is too short.
+
+    The piece is the end of the last record that can give a fifth of all rows, or `most` if that is less.
+    If no record can, it is the longest.
+    """
+    lengths = [len(record) for record in log.records]
+    wanted = min(sum(lengths) // FOLDS, most)
+    chosen = max(reversed(range(len(lengths))), key=lambda i: min(lengths[i], wanted))
+    start = max(0, lengths[chosen] - wanted)
+    rest = [record[:start] if i == chosen else record for i, record in enumerate(log.records)]
+    rest = [record for record in rest if len(record) > log.lags]
+    shorter = replace(log, records=rest, folds=_folds(rest, log.lags))
+    readings = sum(np.isfinite(record).sum(axis=0) for record in rest)
+    if shorter.rows < _rows_needed(len(log.center)) or np.min(readings) < FEWEST_READINGS:
+        return None
+    return shorter, log.records[chosen][start:]
+
+
 def with_delays(log: Log, delays: Sequence[Delay]) -> Log:
     """Return the log with these delays. Its folds start where the past reaches back to all of them."""
     reach = log.lags + max((delay.states for delay in delays), default=0)
@@ -152,6 +171,10 @@ def with_delayed_inputs(log: Log) -> Log:
         constant=log.constant[columns],
         floor=log.floor[columns],
     )
+
+
+def _rows_needed(channels: int) -> int:
+    return max(40, 3 * channels)
 
 
 def _unbroken(table: Array, p: int) -> list[Array]:

@@ -18,6 +18,10 @@ def write(path, names, values):
     np.savetxt(path, values, delimiter=",", header=",".join(names), comments="")
 
 
+def row_of(name, result):
+    return next(line.split()[1:] for line in result.stdout.splitlines() if line.startswith(f"{name} "))
+
+
 def test_fit_equals_identify_on_several_files_with_commands_and_a_gap(run):
     first, second = table(0), table(1)
     times = 60.0 * np.arange(400)
@@ -31,9 +35,8 @@ def test_fit_equals_identify_on_several_files_with_commands_and_a_gap(run):
     model = Model.load("m.json")
     assert (model.sensors, model.commands, model.dt) == (expected.sensors, expected.commands, 60)
     np.testing.assert_allclose(model.R, expected.R, rtol=1e-8)
-    name, predicted, error = result.stdout.splitlines()[1].split()
-    assert name == "level1"
-    assert float(predicted.rstrip("%")) > 90
+    error, found = row_of("level1", result)[:2]
+    assert float(found.rstrip("%")) > 70
     assert float(error) == pytest.approx(0.05, rel=0.3)
 
 
@@ -99,3 +102,41 @@ def test_an_excluded_range_is_in_the_time_zone_of_the_log(run):
     run("fit", "a.csv", "--timezone", "Europe/Berlin", "--exclude", "2024-07-01 02:00/2024-07-01 02:59")
     values[120:180] = np.nan
     np.testing.assert_allclose(Model.load("plant.json").R, identify(values).R, rtol=1e-8)
+
+
+def test_a_faulty_stretch_is_listed_with_its_times_and_rows(run):
+    values = table(0, 1500)
+    values[600:660, 1] += 5
+    minutes = np.datetime64("2024-07-01T00:00") + np.r_[:100, 400:1800]
+    lines = [",".join(map(str, [minute, *row])) for minute, row in zip(minutes, values.tolist(), strict=True)]
+    Path("a.csv").write_text("\n".join([",".join(["time", *NAMES]), *lines]))
+    options = ["a.csv", "--command", "pump1", "--command", "pump2", "--no-evaluate"]
+    cleaned = run("fit", *options)
+    assert "2024-07-01 15:00:00  2024-07-01 15:59:00  600 to 659  'level2' disagreed" in cleaned.stdout
+    kept = run("fit", *options, "--no-clean")
+    assert "Left out" not in kept.stdout
+    assert float(row_of("level2", cleaned)[0]) < 0.06 < 0.15 < float(row_of("level2", kept)[0])
+
+
+def test_the_trial_shows_a_sensor_that_is_blind_although_it_is_well_predicted(run):
+    random = np.random.default_rng(0)
+    walks = random.standard_normal((2, 3000)).cumsum(axis=1)
+    twins = walks[0, :, None] + 0.1 * random.standard_normal((3000, 3))
+    write("a.csv", ["a", "b", "c", "alone"], np.column_stack([twins, walks[1]]))
+    result = run("fit", "a.csv")
+    assert float(row_of("alone", result)[1].rstrip("%")) <= 60
+    assert float(row_of("a", result)[1].rstrip("%")) >= 85
+    assert "far above" not in result.stdout
+
+
+def test_the_trial_says_when_false_alarms_are_far_above_the_rate(run):
+    values = table(0, 3000)
+    values[2420::40, 0] += 1
+    write("a.csv", NAMES, values)
+    assert "far above the stated rate" in run("fit", "a.csv", "--command", "pump1", "--command", "pump2").stdout
+
+
+def test_a_log_that_is_too_short_for_a_trial_still_gives_a_model(run):
+    write("a.csv", NAMES[:2], table(0, 50)[:, :2])
+    assert "too short to hold rows out" in run("fit", "a.csv").stderr
+    assert Model.load("plant.json").p == 2
