@@ -133,7 +133,9 @@ def test_the_trial_says_when_false_alarms_are_far_above_the_rate(run):
     values = table(0, 3000)
     values[2420::40, 0] += 1
     write("a.csv", NAMES, values)
-    assert "far above the stated rate" in run("fit", "a.csv", "--command", "pump1", "--command", "pump2").stdout
+    assert (
+        "far above the stated rate" in run("fit", "a.csv", "--command", "pump1", "--command", "pump2").stdout
+    )
 
 
 def test_a_log_that_is_too_short_for_a_trial_still_gives_a_model(run):
