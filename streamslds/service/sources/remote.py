@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from streamslds.model.names import unknown
 from streamslds.service import security
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.service.sources.base import Source, SourceState
 from streamslds.service.sources.inlet import Inlet
 from streamslds.support.text import printable, quoted

@@ -6,30 +6,33 @@ import pytest
 from streamslds.feed.entries import Channels
 from streamslds.feed.tidy import Feed
 from streamslds.model.kinds import BAD, BAD_BITS
-from streamslds.service.sources.opcua.changes import Change, Changes, SourceClock
+from streamslds.service.sources.opcua import changes
+from streamslds.service.sources.opcua.changes import Change, Changes, Publication
+from streamslds.service.sources.opcua.clocks import Clocks
 
 NOW = 1.7e9
 
 
 class Watch:
-    """Two tags, a period of a second, and a server that publishes each second."""
+    """Two tags, a period of a second, and a server that publishes every `interval` seconds."""
 
-    def __init__(self, delay=2.0, **first):
+    def __init__(self, interval=1.0, slow_tags=None, **first):
         self.feed = Feed(Channels(("a", "b"), (), frozenset("ab")), 1.0)
-        self.clock, self.now, self._delay = SourceClock(), NOW, delay
+        self.clocks, self.now = Clocks(1.0), NOW
+        self._interval, self._slow_tags = interval, slow_tags or {}
         self.subscribe(**first)
 
     def subscribe(self, **first):
-        self._changes = Changes("ab", 1.0, self._delay, self.clock)
+        self._changes = Changes("ab", 1.0, self._interval, self.clocks)
         self.publish(*[Change(name, *reading) for name, reading in first.items()])
 
     def publish(self, *changes):
-        for entry in self._changes.entries(list(changes), self.now, self.feed):
+        for entry in self._changes.entries(Publication(list(changes), self.now, self._slow_tags), self.feed):
             self.feed.offer(entry)
-        self.now += 1
+        self.now += self._interval
 
     def wait(self, seconds):
-        for _ in range(seconds):
+        for _ in range(round(seconds / self._interval)):
             self.publish()
 
     def samples(self):
@@ -46,9 +49,10 @@ class Watch:
 
 @pytest.mark.parametrize("delay", [1.1, 2, 11, 105], ids="a delay of {} periods".format)
 @pytest.mark.parametrize("chance", [0.01, 0.1, 0.5, 1])
-def test_the_samples_are_the_values_that_the_tags_had(delay, chance):
+def test_the_samples_are_the_values_that_the_tags_had(delay, chance, monkeypatch):
+    monkeypatch.setattr(changes, "_TRANSIT", delay - 1)
     random, truth = np.random.default_rng(0), [[0.0, 0.0]]
-    watch = Watch(delay, a=(0.0, NOW), b=(0.0, NOW))
+    watch = Watch(a=(0.0, NOW), b=(0.0, NOW))
     for k in range(1, 600):
         changed = random.choice(["a", "b", "ab"]) if random.random() < chance else ""
         truth.append([k if name in changed else old for name, old in zip("ab", truth[-1], strict=True)])
@@ -140,3 +144,77 @@ def test_the_time_between_subscriptions_is_missing(away):
     table = watch.samples()[1]
     assert np.isnan(table[11 : 11 + away]).all()
     assert (table[:8] == [1, 2]).all() and (table[11 + away :] == [1, 2]).all() and len(table) > 15 + away
+
+
+def run_two_devices(watch, stamp_of_b, *, b_changes_every=1, server_stamps=True, seed=0):
+    """Both scan once a second, a little apart. Return the values that they had."""
+    random, truth = np.random.default_rng(seed), [[0.0, 0.0]]
+    pending = []
+    for k in range(1, 120):
+        b_changes = k % b_changes_every == 0
+        truth.append([k, k if b_changes else truth[-1][1]])
+        for name, time in {"a": NOW + k, "b": NOW + k + 0.1}.items():
+            if name == "a" or b_changes:
+                stamp = time if name == "a" else stamp_of_b(time)
+                pending.append((time + random.uniform(0, 0.1), name, float(k), stamp))
+    while pending:
+        due = [each for each in pending if each[0] <= watch.now]
+        pending = pending[len(due) :]
+        watch.publish(*[Change(*change, received if server_stamps else None) for received, *change in due])
+    watch.wait(5)
+    return truth
+
+
+@pytest.mark.parametrize("server_stamps", [True, False])
+@pytest.mark.parametrize("every", [1, 7, 50])
+@pytest.mark.parametrize("offset", [0.8, 3, 10, 7200, -0.8, -3, -7200])
+def test_two_devices_with_clocks_of_their_own_make_the_same_samples(offset, every, server_stamps):
+    watch = Watch(0.25, a=(0.0, NOW), b=(0.0, NOW + offset))
+    truth = run_two_devices(
+        watch, lambda time: time + offset, b_changes_every=every, server_stamps=server_stamps
+    )
+    np.testing.assert_array_equal(watch.samples()[1][:120], truth)
+    assert watch.clocks.offsets == {"b": pytest.approx(offset, abs=0.1 if server_stamps else 0.25)}
+
+
+@pytest.mark.parametrize("step", [3, -3, 3600, -3600])
+def test_one_devices_clock_may_be_set(step):
+    watch = Watch(0.25, a=(0.0, NOW), b=(0.0, NOW))
+    truth = run_two_devices(watch, lambda time: time + step * (time > NOW + 60))
+    np.testing.assert_array_equal(watch.samples()[1][:120], truth)
+    assert watch.clocks.offsets == {"b": pytest.approx(step, abs=0.1)}
+
+
+@pytest.mark.parametrize("server_ahead", [0, 3, -500])
+def test_a_tag_with_no_source_stamp_is_dated_on_the_other_tags_clock(server_ahead):
+    watch = Watch(0.25, a=(0.0, NOW - server_ahead), b=(0.0, None))
+    for quarter in range(1, 200):
+        k = quarter / 4
+        scan = [Change("a", k, watch.now - server_ahead, watch.now), Change("b", k, None, watch.now)]
+        watch.publish(*(scan if k.is_integer() else []))
+    start, table = watch.samples()
+    assert start == NOW - server_ahead
+    assert table[:49].tolist() == [[k, k] for k in range(49)]
+
+
+def test_a_slowly_sampled_tag_is_unknown_between_two_different_values():
+    watch = Watch(0.25, slow_tags={"b": 5.0}, a=(0.0, NOW), b=(0.0, NOW))
+    for quarter in range(1, 200):
+        k = quarter / 4
+        scan = [Change("a", k, watch.now)] if k.is_integer() else []
+        watch.publish(*scan, *([Change("b", k, watch.now)] if k in (5, 10, 30) else []))
+    table = watch.samples()[1][:40]
+    unknown = [np.nan] * 4
+    np.testing.assert_array_equal(table[:, 0], range(40))
+    np.testing.assert_array_equal(table[:, 1], [0, *unknown, 5, *unknown, *[10] * 16, *unknown, *[30] * 10])
+
+
+def test_the_values_that_a_queue_dropped_are_missing():
+    watch = Watch(5.0, a=(0.0, NOW), b=(0.0, NOW))
+    for end in (5, 10, 15):
+        a = [Change("a", k, NOW + k) for k in range(end - 4, end + 1)]
+        b = [Change("b", k, NOW + k, follows_loss=k < end) for k in (end - 1, end)]
+        watch.publish(*a, *b)
+    table = watch.samples()[1][:16]
+    np.testing.assert_array_equal(table[:, 0], range(16))
+    np.testing.assert_array_equal(table[:, 1], [k if k % 5 in (0, 4) else np.nan for k in range(16)])

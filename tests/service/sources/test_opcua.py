@@ -2,11 +2,14 @@
 
 import json
 import logging
+import re
 import time
 
 import numpy as np
 import pytest
 from asyncua import ua
+from asyncua.server.monitored_item_service import MonitoredItemService
+from asyncua.server.subscription_service import SubscriptionService
 
 from streamslds.service.sources.opcua import changes, source
 from tests.service.harness import PLANT, events, readings, unbroken, until
@@ -26,7 +29,7 @@ def plc(identities):
 @pytest.fixture
 def hasty(monkeypatch):
     monkeypatch.setattr(changes, "_SETTLE", 0.2)
-    monkeypatch.setattr(source, "_TRANSIT", 0.1)
+    monkeypatch.setattr(changes, "_TRANSIT", 0.1)
 
 
 def named(y):
@@ -151,3 +154,129 @@ def test_sign_and_encrypt_with_a_trusted_server_and_never_a_write(
         <= plc.requests
         <= subscribing | {"Read", "DeleteMonitoredItems", "CloseSession", "CloseSecureChannel"}
     )
+
+
+def set_namespaces(plc, *uris):
+    plc.set(
+        ua.ObjectIds.Server_NamespaceArray,
+        ua.Variant(["http://opcfoundation.org/UA/", "urn:test:server", *uris]),
+    )
+
+
+def test_a_namespace_is_followed_by_its_uri_and_an_index_may_not_change_its_meaning(plc, serve, hasty):
+    north, south = readings(2)
+    in_two = plc.tags(named(north), time.time())
+    in_three = {name: tag.replace("ns=2", "ns=3") for name, tag in in_two.items()}
+    plc.add(in_three, named(south), time.time())
+    set_namespaces(plc, "urn:north;1", "urn:south")
+    by_uri = {name: tag.replace("ns=2", "nsu=urn:north%3B1") for name, tag in in_two.items()}
+    streams = {
+        "a": by_uri,
+        "numbered": by_uri | {FIRST: in_two[FIRST]},
+        "absent": by_uri | {FIRST: "nsu=urn:west;i=1"},
+    }
+    service = serve(FAST, **{name: {"feed": plc.address, "tags": tags} for name, tags in streams.items()})
+    assert (last_row(service) == north).all() and (last_row(service, "numbered") == north).all()
+    assert np.isnan(last_row(service, "absent")[0])
+    assert "the server has no namespace 'urn:west'" in service.status()["source"]["detail"]
+
+    service.stop()
+    set_namespaces(plc, "urn:south", "urn:north;1")
+    plc.write(in_two, named(south), time.time())
+    plc.write(in_three, named(north + 1), time.time())
+    service.start()
+    until(lambda: (last_row(service) == north + 1).all())
+    until(lambda: (last_row(service, "numbered")[1:] == north[1:] + 1).all())
+    assert np.isnan(last_row(service, "numbered")[0])
+    assert "ns=2 was 'urn:north;1' and is now 'urn:south'" in service.status()["source"]["detail"]
+
+
+def test_no_call_has_more_items_than_the_server_allows(plc, serve, hasty, monkeypatch):
+    sizes = []
+    create, delete = SubscriptionService.create_monitored_items, SubscriptionService.delete_monitored_items
+    monkeypatch.setattr(
+        SubscriptionService,
+        "create_monitored_items",
+        lambda self, p, *more: sizes.append(len(p.ItemsToCreate)) or create(self, p, *more),
+    )
+    monkeypatch.setattr(
+        SubscriptionService,
+        "delete_monitored_items",
+        lambda self, p, *more: sizes.append(len(p.MonitoredItemIds)) or delete(self, p, *more),
+    )
+    plc.set(
+        ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall,
+        ua.Variant(2, ua.VariantType.UInt32),
+    )
+    y = readings(1)[0]
+    stream = {"feed": plc.address, "tags": plc.tags(named(y), time.time())}
+    service = serve(FAST, a=stream, b=stream)
+    assert (last_row(service) == y).all()
+    service.reload(a=stream)
+    until(lambda: sum(sizes) == 3 * PLANT.p)
+    assert max(sizes) == 2
+
+
+def revise(monkeypatch, **granted):
+    """Make the server grant other settings than those asked for."""
+    create = MonitoredItemService.create_monitored_items
+
+    async def revised(self, parameters, *more):
+        for item in parameters.ItemsToCreate:
+            item.RequestedParameters.QueueSize = granted.get("RevisedQueueSize", 1000)
+        results = await create(self, parameters, *more)
+        for result in results:
+            for name, value in granted.items():
+                setattr(result, name, value)
+        return results
+
+    monkeypatch.setattr(MonitoredItemService, "create_monitored_items", revised)
+
+
+def unknown_between(service, old, new):
+    """The number of samples in which the first sensor is missing between two of its values."""
+    until(lambda: last_row(service)[0] == new)
+    values = service.rows()[1][:, 0]
+    between = values[np.flatnonzero(values == old)[-1] + 1 : np.flatnonzero(values == new)[0]]
+    assert np.isnan(between).all()
+    return len(between)
+
+
+def test_a_revised_sampling_interval_is_reported_and_leaves_no_stale_value(plc, serve, hasty, monkeypatch):
+    revise(monkeypatch, RevisedSamplingInterval=1000.0)
+    tags = plc.tags(named(np.zeros(PLANT.p)), time.time())
+    service = serve(FAST, a={"feed": plc.address, "tags": tags})
+    service.rows(3)
+    plc.write(tags, {FIRST: 1.0}, time.time())
+    assert unknown_between(service, 0, 1) in (8, 9, 10)
+    assert service.status()["source"]["detail"].endswith("more only every 1 s")
+
+
+@pytest.mark.parametrize("shown_by", ["the Overflow bit", "a full queue"])
+def test_changes_that_the_server_dropped_are_missing(plc, serve, hasty, monkeypatch, shown_by):
+    monkeypatch.setattr(source, "_SHORTEST_INTERVAL", 1.0)  # ten periods
+    status = ua.StatusCodes.Good | 0x480
+    if shown_by == "a full queue":
+        revise(monkeypatch, RevisedQueueSize=1, RevisedSamplingInterval=50.0)
+        status = ua.StatusCodes.Good
+    else:
+        revise(monkeypatch, RevisedSamplingInterval=50.0)
+    tags = plc.tags(named(np.zeros(PLANT.p)), time.time())
+    service = serve(FAST, a={"feed": plc.address, "tags": tags})
+    service.rows(3)
+    service.rows(service.status()["index"] + 1)  # so a publication has just come
+    time.sleep(0.5)
+    plc.write(tags, {FIRST: 1.0}, time.time(), status)
+    assert 3 <= unknown_between(service, 0, 1) <= 10
+    assert f"too short for the changes of '{tags[FIRST]}'" in service.status()["source"]["detail"]
+
+
+def test_a_device_whose_clock_is_off_is_reported(plc, serve, hasty):
+    tags = plc.tags(named(np.zeros(PLANT.p)), time.time())
+    service = serve(FAST, a={"feed": plc.address, "tags": tags})
+    service.rows(3)
+    plc.write(tags, {SECOND: 1.0}, time.time() + 30)
+    until(lambda: last_row(service)[1] == 1)
+    detail = until(lambda: service.status()["source"]["detail"])
+    assert re.fullmatch(f"the clock of '{tags[SECOND]}' is (29|30).. s ahead", detail)
+    assert service.rows()[0][-1] < time.time()

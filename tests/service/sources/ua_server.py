@@ -57,6 +57,10 @@ class Plc:
 
         self._call(write())
 
+    def set(self, node, value):
+        """Set one of the server's standard nodes."""
+        self._call(self._server.write_attribute_value(ua.NodeId(node), ua.DataValue(value)))
+
     def cut(self):
         """Drop every connection without a word, and take no new one until `start`."""
 

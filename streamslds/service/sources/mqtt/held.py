@@ -11,7 +11,7 @@ from paho.mqtt.client import MQTTMessage
 
 from streamslds.feed import bodies
 from streamslds.model.kinds import BAD
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 
 
 class _LastMessage(NamedTuple):

@@ -9,7 +9,7 @@ from paho.mqtt.client import MQTTMessage
 from streamslds.feed import bodies
 from streamslds.feed.entries import Entry
 from streamslds.feed.stream import Stream
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.service.sources.inlet import body_entries
 from streamslds.service.sources.mqtt.held import HeldChannels
 from streamslds.service.sources.mqtt.topics import Route

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.service.sources import remote
 from streamslds.service.sources.mqtt import topics
 from streamslds.service.sources.mqtt.link import Login

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from paho.mqtt.client import MQTTMessage
 from paho.mqtt.enums import MQTTProtocolVersion
 
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.service.sources.base import SourceState
 from streamslds.service.sources.inlet import Inlet
 from streamslds.service.sources.mqtt import settings

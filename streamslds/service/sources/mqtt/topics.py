@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from paho.mqtt.matcher import MQTTMatcher
 
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.support.text import quoted
 
 

@@ -35,7 +35,8 @@ class Identity:
             raise unknown("security_policy", policy, list(_POLICIES))
         self._policy = _POLICIES[policy]
         own, key, server = (settings[name] for name in FILES)
-        self._own, self._server = _certificate(own), _certificate(server)
+        self._own = _certificate(own)
+        self._server = _certificate(server)
         self._key = _load(key, "a private key without a passphrase", _pem_key, _der_key)
         if not isinstance(self._key, RSAPrivateKey) or self._key.public_key() != self._own.public_key():
             raise ValueError(f"{key} is not the RSA key of the certificate {own}")
@@ -48,10 +49,12 @@ class Identity:
     async def secure(self, client: Client) -> None:
         """Make the client speak to the holder of the trusted certificate and to no one else."""
         for whose, certificate in (("this client's", self._own), ("the server's", self._server)):
-            first, last = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+            first = certificate.not_valid_before_utc
+            last = certificate.not_valid_after_utc
             if not first <= datetime.now(UTC) <= last:
                 raise ConnectionError(f"{whose} certificate is valid only from {first:%F} to {last:%F}")
-        mode, trusted = ua.MessageSecurityMode.SignAndEncrypt, self._server.public_bytes(_DER)
+        mode = ua.MessageSecurityMode.SignAndEncrypt
+        trusted = self._server.public_bytes(_DER)
         # The secure channel would fail in any case. Asking first tells the operator why.
         offered = [e for e in await client.connect_and_get_server_endpoints() if e.SecurityMode == mode]
         matching = [e for e in offered if e.SecurityPolicyUri == self._policy.URI]

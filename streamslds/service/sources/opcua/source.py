@@ -4,25 +4,23 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections import defaultdict
 from collections.abc import Hashable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from asyncua import Client, ua
+from asyncua import Client
 
 from streamslds.model import Model
-from streamslds.model.kinds import BAD
-from streamslds.service.config import StreamConfig
+from streamslds.service.settings import StreamConfig
 from streamslds.service.sources import remote
 from streamslds.service.sources.base import SourceState
 from streamslds.service.sources.inlet import Inlet
-from streamslds.service.sources.opcua.changes import Change, Changes, SourceClock
+from streamslds.service.sources.opcua import nodes
+from streamslds.service.sources.opcua.clocks import Clocks
 from streamslds.service.sources.opcua.identity import FILES, Identity
-from streamslds.service.sources.opcua.subscription import Subscription, node
-from streamslds.support.arrays import LARGEST
-from streamslds.support.text import listed, quoted
+from streamslds.service.sources.opcua.subscription import Subscription, TagGroup
+from streamslds.service.sources.opcua.watcher import Watcher
+from streamslds.support.text import listed
 
 # What goes wrong is told once, as the source's state. The library would print a traceback at each attempt.
 logging.getLogger("asyncua").addHandler(logging.NullHandler())
@@ -30,9 +28,11 @@ logging.getLogger("asyncua").addHandler(logging.NullHandler())
 _PORTS = {"opc.tcp": 4840}
 _SECURITY: dict[str, type] = dict.fromkeys(FILES, Path) | {"security_policy": str}
 _LOGIN = remote.LOGIN_SETTINGS | _SECURITY
-_INTERVALS = (0.05, 1.0)  # the shortest and longest seconds between publications
-_TRANSIT = 1.0  # seconds that a change may take longer than usual to reach the server
-_RETRY = 30.0  # seconds before tags that the server refused are asked for again
+_SHORTEST_INTERVAL = 0.05  # seconds between publications
+_LONGEST_INTERVAL = 1.0
+_SESSION_TIMEOUT = 60  # seconds; a device has few sessions, and a killed service leaves one behind
+_RETRY = 30.0  # seconds before tags that were refused are asked for again
+_REMARKS_SHOWN = 5
 
 
 class OpcUaSource(remote.RemoteSource):
@@ -40,16 +40,22 @@ class OpcUaSource(remote.RemoteSource):
 
     def __init__(self, streams: dict[str, StreamConfig], inlet: Inlet) -> None:
         super().__init__(streams, inlet)
-        self._first = first = next(iter(streams.values()))
+        first = next(iter(streams.values()))
+        self._server = remote.server(first, _PORTS)
+        self._username = first.source.get("username")
         self._password = remote.password(first.source)
         self._identity = Identity(first.source) if first.source.keys() & _SECURITY else None
-        self._interval, self._wanted = _interval(streams), streams
-        self._clocks: dict[str, SourceClock] = defaultdict(SourceClock)
+        self._interval = _publishing_interval(streams)
+        self._wanted = streams  # those that the service takes deliveries for
+        self._clocks: dict[Hashable, Clocks] = {}
+        self._meanings: dict[str, nodes.Meanings] = {}  # by stream
         self._paused = False
 
     @classmethod
     def check(cls, stream: StreamConfig, insecure: bool) -> None:
-        server, tags, model = remote.server(stream, _PORTS), remote.tags(stream), stream.model
+        server = remote.server(stream, _PORTS)
+        tags = remote.tags(stream)
+        model = stream.model
         if stream.topic is not None:
             raise ValueError("an OPC UA feed has tags, and no topic")
         if not model.dt:
@@ -57,7 +63,7 @@ class OpcUaSource(remote.RemoteSource):
         if absent := [name for name in (*model.sensors, *model.commands) if name not in tags]:
             raise ValueError(f'its tags table needs a node id for {listed(absent)}, as in "ns=2;s=level1"')
         for tag in tags.values():
-            node(tag)
+            nodes.parse(tag)
         if not (server.is_local or stream.source.keys() & _SECURITY or insecure):
             raise ValueError(
                 f"the feed {stream.feed} is not on a loopback address. Sign and encrypt, with certificate, "
@@ -74,12 +80,24 @@ class OpcUaSource(remote.RemoteSource):
 
     def update(self, streams: dict[str, StreamConfig]) -> bool:
         """The server keeps nothing for a client that is away, so a working session is worth keeping."""
-        if kept := self.state.connected and _interval(streams) >= self._interval:
+        if kept := self.state.connected and _publishing_interval(streams) >= self._interval:
             self.streams = streams
         return kept
 
     def updated(self) -> None:
         self._wanted = self.streams
+
+    def start(self) -> None:
+        self._saved: dict[str, Any] = self.inlet.remembered or {"namespaces": {}}
+        self._meanings = {name: nodes.Meanings(uris) for name, uris in self._saved["namespaces"].items()}
+        super().start()
+
+    def remember(self, receipts: list[Any]) -> dict[str, Any] | None:
+        saved = {"namespaces": {name: meanings.uris for name, meanings in self._meanings.copy().items()}}
+        if saved == self._saved:
+            return None
+        self._saved = saved
+        return saved
 
     def pause(self) -> None:
         self._paused = True
@@ -88,85 +106,69 @@ class OpcUaSource(remote.RemoteSource):
         asyncio.run(self._run_session())
 
     async def _run_session(self) -> None:
-        settings, server = self._first.source, remote.server(self._first, _PORTS)
-        client = Client(server.url, timeout=remote.TIMEOUT, watchdog_intervall=remote.TIMEOUT / 2)
+        client = Client(self._server.url, timeout=remote.TIMEOUT, watchdog_intervall=remote.TIMEOUT / 2)
         client.name = client.description = "streamslds"
-        client.session_timeout = (
-            60_000  # ms; a device has few sessions, and a killed service leaves one behind
-        )
-        if "username" in settings:
-            client.set_user(settings["username"])
+        client.session_timeout = 1000 * _SESSION_TIMEOUT
+        if self._username is not None:
+            client.set_user(self._username)
         if self._password:
             client.set_password(self._password)
         if self._identity:
             await self._identity.secure(client)
         await client.connect()
         try:
-            await self._follow(client)
+            await self._subscribe(client)
         finally:
             with contextlib.suppress(Exception):
                 await asyncio.wait_for(client.disconnect(), 1)
 
-    async def _follow(self, client: Client) -> None:
+    async def _subscribe(self, client: Client) -> None:
+        """Keep a subscription in step with the configuration, and the source's state with both."""
         subscription = Subscription(client)
         await subscription.open(self._interval)
-        watched: dict[str, Any] = {}
-        wanted, retry = None, time.monotonic() + _RETRY
+        watchers: dict[str, Watcher] = {}
+        watched: dict[str, StreamConfig] = {}
+        next_retry = time.monotonic() + _RETRY
         while not self.closing.is_set():
-            if wanted is not self._wanted:
-                wanted = self._wanted
-                new = {name: (s.source["tags"], s.model.fingerprint) for name, s in wanted.items()}
-                for name in [name for name in watched if watched[name] != new.get(name)]:
-                    await subscription.remove(name)
-                    del watched[name]
-                for name in [name for name in new if name not in watched]:
-                    await self._add(subscription, name, wanted[name])
-                watched = new
-            if time.monotonic() > retry:
+            if (wanted := self._wanted) is not watched:
+                for name, stream in watched.items():
+                    if name not in wanted or _reading_of(wanted[name]) != _reading_of(stream):
+                        await subscription.remove(name)
+                        del watchers[name]
+                for name, stream in wanted.items():
+                    if name not in watchers:
+                        watchers[name] = await self._watch(subscription, name, stream)
+                watched = wanted
+            if time.monotonic() > next_retry:
                 await subscription.retry()
-                retry = time.monotonic() + _RETRY
+                next_retry = time.monotonic() + _RETRY
             subscription.check()
             await client.check_connection()
-            self.state = SourceState(True, _refusals(subscription.refused))
+            remarks = [
+                each for name, group in subscription.groups.items() for each in watchers[name].remarks(group)
+            ]
+            self.state = SourceState(connected=True, detail="; ".join(remarks[:_REMARKS_SHOWN]))
             await asyncio.sleep(0.1)
 
-    async def _add(self, subscription: Subscription, name: str, stream: StreamConfig) -> None:
-        model, tags = stream.model, stream.source["tags"]
-        assert model.dt
-        changes = Changes(tags, model.dt, _TRANSIT + subscription.interval, self._clocks[name])
-
-        def listener(found: list[Change], published: float) -> None:
-            if not self._paused:
-                found = [change._replace(value=self._reading(name, model, change)) for change in found]
-                self.inlet.offer(name, partial(changes.entries, found, published))
-
-        await subscription.add(name, tags, model.dt / 2, listener)
-
-    def _reading(self, stream: str, model: Model, change: Change) -> float:
-        """Anything but a number with a good status is a missing reading, and ends the hold of the last."""
-        status, value = change.value.StatusCode, change.value.Value and change.value.Value.Value
-        if value is None or (status is not None and not status.is_good()):
-            return BAD
-        if isinstance(value, ua.LocalizedText):
-            value = value.Text
-        if isinstance(value, str) and (value := model.state_value(change.channel, text := value)) is None:
-            with contextlib.suppress(ValueError):
-                value = float(text)
-        if isinstance(value, int | float):
-            return float(value) if abs(value) <= LARGEST else BAD
-        self.inlet.complain(
-            stream, f"the tag of {quoted(change.channel)} holds neither a number nor a known state"
-        )
-        return BAD
+    async def _watch(self, subscription: Subscription, name: str, stream: StreamConfig) -> Watcher:
+        dt = stream.model.dt
+        assert dt
+        clocks = self._clocks.setdefault((name, _reading_of(stream)), Clocks(dt))
+        watcher = Watcher(name, stream.model, subscription.interval, clocks, self.inlet, lambda: self._paused)
+        tags = stream.source["tags"]
+        known = self._meanings[name].uris if name in self._meanings else {}
+        meanings = nodes.Meanings({tag: known[tag] for tag in tags.values() if tag in known})
+        self._meanings[name] = meanings
+        await subscription.add(name, TagGroup(tags, dt / 2, meanings, watcher.take))
+        return watcher
 
 
-def _interval(streams: dict[str, StreamConfig]) -> float:
-    return max(_INTERVALS[0], min(_INTERVALS[1], *(stream.model.dt or 1.0 for stream in streams.values())))
+def _reading_of(stream: StreamConfig) -> Hashable:
+    """The settings that a stream's monitored items depend on."""
+    return tuple(stream.source["tags"].items()), stream.model.fingerprint
 
 
-def _refusals(refused: dict[str, str]) -> str:
-    return (
-        f"the server refuses {listed(refused, 3)}: {', '.join(sorted(set(refused.values())))}"
-        if refused
-        else ""
-    )
+def _publishing_interval(streams: dict[str, StreamConfig]) -> float:
+    """A quarter of a period. It dates a change that has no stamp, and a queue of one then loses nothing."""
+    shortest_period = min(stream.model.dt or 1.0 for stream in streams.values())
+    return min(max(shortest_period / 4, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
