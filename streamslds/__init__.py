@@ -5,13 +5,15 @@ model then takes samples, and gives alarms and cleaned readings. For estimates w
 `FixedLagSmoother` on a stream or `smooth` on a whole record, with one of the `methods`.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from streamslds.formats.pickles import alias_old_modules
 
 if TYPE_CHECKING:
     from streamslds import methods
     from streamslds.alarms.monitor import Monitor
+    from streamslds.estimators.forms import UNKNOWN
     from streamslds.estimators.record import smooth
     from streamslds.estimators.results import Block, Event, MonitorBlock, MonitorStep, Step
     from streamslds.estimators.smoother import FixedLagSmoother
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "UNKNOWN",
     "Block",
     "ChannelKind",
     "Estimate",
@@ -43,6 +46,7 @@ __all__ = [
 
 # Names load on first use, so that the command line starts without numba.
 _HOMES = {
+    "UNKNOWN": "estimators.forms",
     "Block": "estimators.results",
     "ChannelKind": "model",
     "Estimate": "kernel.estimates",
@@ -60,8 +64,7 @@ _HOMES = {
     "smooth": "estimators.record",
 }
 
-# Pickles from version 0.1.0 look for their classes in these two modules. All of those are exported here.
-sys.modules[f"{__name__}.smoother"] = sys.modules[f"{__name__}.results"] = sys.modules[__name__]
+alias_old_modules()
 
 if not TYPE_CHECKING:
 

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import zipfile
 from contextlib import closing
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -144,7 +145,11 @@ def test_a_pickled_estimator_carries_on_mid_attack(unpickled, name):
         assert_allclose(step.smoothed.u, then.smoothed.u, atol=1e-6)
     else:
         assert step.active == then.active == ("a",)
-        assert step.events == () and estimator.alarms == unpickled("alarms")
+        assert step.events == ()
+        # The releases' events named no model and no incident.
+        assert tuple(replace(event, model=None, incident=None) for event in estimator.alarms) == unpickled(
+            "alarms"
+        )
         assert_allclose(step.smoothed.u, then.smoothed.u, atol=0.5)
 
 

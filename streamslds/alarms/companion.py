@@ -30,7 +30,9 @@ class Companion(FixedLagSmoother):
         while self._index <= now:
             sample, system = machine.sample(self._index)
             self._index += 1
-            step = self._step(sample, sample, system, None, ())
+            if self._unstable and system is None:
+                system = self._hold_if_lost(sample)
+            step = self._smooth(sample[None], system, None, ())
         for estimate, part in (
             (step.filtered, row),
             (step.smoothed, row[2 * self.model.n + 3 * self.model.m :]),

@@ -17,12 +17,12 @@ from streamslds.alarms.events import Events
 from streamslds.alarms.incidents import Numbering
 from streamslds.alarms.machine import Machine
 from streamslds.alarms.table import MonitorTable, columns_of
-from streamslds.estimators.results import Event, MonitorBlock, MonitorStep, NewMonitorStep
-from streamslds.estimators.samples import Samples, Transition
+from streamslds.estimators.results import Event, MonitorBlock, MonitorStep
+from streamslds.estimators.samples import Converted, Samples, Transition
 from streamslds.estimators.streaming import StreamingEstimator
 from streamslds.formats import checkpoint
 from streamslds.kernel import sliding
-from streamslds.kernel.estimates import Estimate, NewEstimate
+from streamslds.kernel.estimates import Estimate
 from streamslds.kernel.window import System
 from streamslds.methods import SBL, Method
 from streamslds.model import Model
@@ -173,7 +173,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         if self._companion is not None:
             self._companion.complete(out)
         return [
-            NewEstimate(index, self._events.time_of(index), columns.newest(row), row[columns.chance])
+            Estimate(index, self._events.time_of(index), *columns.newest(row), row[columns.chance])  # type: ignore[call-arg]
             for index, row in enumerate(out, first)
         ]
 
@@ -192,8 +192,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
 
     def _step(
         self,
-        readings: Array,
-        values: Array,
+        sample: Converted,
         system: System | None,
         time: float | None,
         skipped: tuple[MonitorStep, ...],
@@ -204,35 +203,41 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         self._time[0] = math.nan if time is None else time
         if system is not None:
             self._machine.bring(system)
-        if self._machine.run(*intake.one_row, self._time, out[None], system is not None) or self._follows:
+        if (
+            self._machine.run(
+                sample.readings, sample.values, sample.known, self._time, out[None], system is not None
+            )
+            or self._follows
+        ):
             events, self._active = self._incidents.label(self._events.news()), self.active
             self._accompany(out)
         elif len(self._active) > 1:
             self._active = self.active
         if self._index - self._lag >= self._delivered:
             then = out.item(-1)
-            final = NewEstimate(
+            final = Estimate(  # type: ignore[call-arg]
                 self._delivered,
                 then if then == then else None,
-                columns.oldest(out),
+                *columns.oldest(out),
                 out[columns.final_chance],
             )
             self._delivered += 1
         if skipped:
             events = (*(event for step in skipped for event in step.events), *events)
         now, cleaned = (
-            NewEstimate(self._index - 1, time, columns.newest(out), out[columns.chance]),
+            Estimate(self._index - 1, time, *columns.newest(out), out[columns.chance]),  # type: ignore[call-arg]
             out[columns.cleaned],
         )
         if intake.converts:
-            intake.as_read(cleaned)
-        return NewMonitorStep(now, final, skipped, out.item(-2), self._active, events, cleaned)
+            intake.as_read(cleaned, sample)
+        unknown = np.full(len(cleaned), np.nan)
+        return MonitorStep(now, final, skipped, out.item(-2), self._active, events, cleaned, unknown, unknown)
 
     def _block(self, samples: Samples) -> MonitorTable:
-        first, readings, values, known, times, rows, _ = samples
+        first, converted, times, rows = samples
         out, done = np.empty((len(times), self._columns.width)), 0
         events: list[Event] = []
-        arrays = readings, values, known, times, out
+        arrays = converted.readings, converted.values, converted.known, times, out
         while done < len(out):
             stop = done + 1 if self._follows else len(out)
             part = arrays if stop - done == len(out) else map(itemgetter(slice(done, stop)), arrays)
@@ -247,7 +252,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         final_row = delivered + self._lag - 1 - first
         self._delivered += max(len(out) - final_row, 0)
         if self._intake.converts:
-            self._intake.as_read(out[:, self._columns.cleaned], samples)
+            self._intake.as_read(out[:, self._columns.cleaned], converted)
         alarmed = bool(events or self._active)
         return MonitorTable(
             self._columns, out, times, rows, tuple(events), first, final_row, delivered, alarmed

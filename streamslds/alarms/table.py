@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamslds.estimators.results import Event, MonitorBlock
-from streamslds.kernel.estimates import NewEstimates
+from streamslds.kernel.estimates import Estimates
 from streamslds.support.arrays import Array
 
 SCORE, FINAL_TIME = -2, -1
@@ -60,8 +60,8 @@ class MonitorTable:
         *newest, cleaned, evidence, score = self.columns.of_all(self.out)
         *oldest, final_times = self.columns.of_final(final)
         return MonitorBlock(
-            NewEstimates(np.arange(self.first, self.first + len(score)), self.times, newest),
-            NewEstimates(np.arange(self.first_final, self.first_final + len(final)), final_times, oldest),
+            Estimates(np.arange(self.first, self.first + len(score)), self.times, *newest),
+            Estimates(np.arange(self.first_final, self.first_final + len(final)), final_times, *oldest),
             self.rows,
             score,
             evidence > 0.0,

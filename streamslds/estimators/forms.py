@@ -4,12 +4,12 @@ import math
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamslds.model import Model
+from streamslds.model.kinds import BAD, ChannelKind
 from streamslds.model.names import unknown
 from streamslds.support.arrays import LARGEST, Array, numbers
 from streamslds.support.tables import columns_of, time_column, unscaled
@@ -17,46 +17,73 @@ from streamslds.support.tables import columns_of, time_column, unscaled
 Readings = ArrayLike | Sequence[float | str | None] | Mapping[str, float | str | None] | None
 Rows = ArrayLike | Sequence[Readings] | Mapping[str, ArrayLike]
 
+#: A command with this value is unknown until it gets another. It is a NaN, but any other NaN leaves a command
+#: at its last value. As a reading it is missing, and ends the value that an on-change sensor holds.
+UNKNOWN: float = BAD
+
+_PLAIN_NUMBERS = frozenset({float, int, np.float64})
+
+
+class Names(Protocol):
+    """What reading a sample needs to know of the channels. A `Model` is one such."""
+
+    @property
+    def sensors(self) -> tuple[str, ...]: ...
+
+    @property
+    def commands(self) -> tuple[str, ...]: ...
+
+    @property
+    def kinds(self) -> Mapping[str, ChannelKind]: ...
+
+    def state_value(self, name: str, word: str, /) -> float | None: ...
+
 
 class Forms:
     """Reads arrays, lists, mappings, named tuples and data frames for one model. What is absent is NaN."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._shape = model, (model.p, len(model.commands))
+    def __init__(self, model: Names) -> None:
+        self._model = model
+        self._sensor_count = len(model.sensors)
         self._channels = {name: i for i, name in enumerate(model.sensors + model.commands)}
         self._commands = {name: i for i, name in enumerate(model.commands)}
+        self._blank = np.full(len(self._channels), math.nan)
 
     def row(self, y: Any, commands: Any) -> Array:
         """Return one sample's readings and commands."""
-        model, p = self._model, self._model.p
+        model = self._model
+        p = self._sensor_count
+        row = self._blank.copy()
         named = {} if y is None else _named(y, model.sensors, self._channels)
-        if named is not None:
-            row = self._by_name(named, self._channels, "sensor")
-            if commands is None:
-                return row
-            if not np.isnan(row[p:]).all():
-                raise ValueError("commands were given twice, in the sample and by keyword")
-        else:
-            row = np.append(self._in_order("y", y, model.sensors, "sensor"), [math.nan] * len(model.commands))
-        if commands is None and model.commands:
-            raise ValueError(
-                f"the model has commands ({', '.join(map(repr, model.commands))}): pass their values"
-            )
-        if commands is not None:
-            if not model.commands and np.size(commands) and not isinstance(commands, Mapping):
+        if named is None:
+            self._fill_in_order(row[:p], y, model.sensors, "y", "sensor")
+            if commands is None and model.commands:
                 raise ValueError(
-                    "the model has no commands: B and D are for unknown inputs, B_command for known ones"
+                    f"the model has commands ({', '.join(map(repr, model.commands))}): pass their values"
                 )
-            if (named := _named(commands, model.commands, self._commands)) is not None:
-                row[p:] = self._by_name(named, self._commands, "command")
-            else:
-                row[p:] = self._in_order("commands", commands, model.commands, "command")
+        else:
+            self._fill_by_name(row, named, self._channels, "sensor")
+            if commands is not None and not np.isnan(row[p:]).all():
+                raise ValueError("commands were given twice, in the sample and by keyword")
+        if commands is None:
+            return row
+        if not model.commands and np.size(commands) and not isinstance(commands, Mapping):
+            raise ValueError(
+                "the model has no commands: B and D are for unknown inputs, B_command for known ones"
+            )
+        named = _named(commands, model.commands, self._commands)
+        if named is None:
+            self._fill_in_order(row[p:], commands, model.commands, "commands", "command")
+        else:
+            self._fill_by_name(row[p:], named, self._commands, "command")
         return row
 
     def time_in(self, y: Any) -> Any:
         """Return the time that a sample brings among its named values, or None."""
         named = _named(y, self._model.sensors, self._channels)
-        label = None if named is None else self._time_label(named.keys())
+        if named is None or self._channels.keys() >= set(named.keys()):
+            return None
+        label = self._time_label(named.keys())
         return None if label is None else unscaled(label, named[label])
 
     def times_in(self, Y: Any) -> Any:
@@ -69,7 +96,8 @@ class Forms:
 
     def table(self, Y: Any, commands: Any) -> Array:
         """Return a new array with the `row` of each sample."""
-        p, c = self._shape
+        p = self._sensor_count
+        c = len(self._commands)
         if type(Y) is np.ndarray and Y.dtype.kind == "f" and Y.shape[1:] == (p,):
             if commands is None and not c:
                 return Y.astype(np.float64, order="C")
@@ -80,11 +108,10 @@ class Forms:
                 return table
         samples = rows_of("Y", Y, None)
         table = np.empty((len(samples), len(self._channels)))
-        for k, (y, given) in enumerate(
-            zip(samples, rows_of("commands", commands, len(samples)), strict=True)
-        ):
+        their_commands = rows_of("commands", commands, len(samples))
+        for k, y in enumerate(samples):
             try:
-                table[k] = self.row(y, given)
+                table[k] = self.row(y, their_commands[k])
             except ValueError as error:
                 raise ValueError(f"row {k}: {error}") from None
         return table
@@ -94,7 +121,8 @@ class Forms:
 
     def _by_column(self, Y: Any, commands: Any) -> Array | None:
         """Return the table if it holds nothing but numbers, in the right shape."""
-        p, c = self._shape
+        p = self._sensor_count
+        c = len(self._commands)
         if columns := _labelled(Y):
             columns.pop(self._time_label(columns), None)
         left = _numeric(columns or Y, p, self._channels)
@@ -106,36 +134,40 @@ class Forms:
         if right is None or len(right) != len(left) or not np.isnan(left[:, p:]).all():
             return None
         table = np.empty((len(left), p + c))
-        table[:, :p], table[:, p:] = left[:, :p], right
+        table[:, :p] = left[:, :p]
+        table[:, p:] = right
         return table
 
-    def _in_order(self, label: str, values: Any, names: Sequence[str], kind: str) -> Array:
+    def _fill_in_order(self, out: Array, values: Any, names: Sequence[str], label: str, kind: str) -> None:
+        """Copy values that stand in the order of the `names`. The last two arguments are for messages."""
+        if _are_plain(values, len(names)):
+            with suppress(OverflowError):  # A whole number may be too large for float64.
+                out[:] = values
+                return
         if isinstance(values, np.ndarray) and values.dtype.kind in "OU":
             values = values.tolist()
         if isinstance(values, list | tuple) and len(values) == len(names):
-            values = [self._unworded(name, value) for name, value in zip(names, values, strict=True)]
+            values = [self._number_of_state(name, value) for name, value in zip(names, values, strict=True)]
         array = np.atleast_1d(numbers(label, values, missing=True))
         if array.shape not in ((len(names),), (len(names), 1)):
             raise ValueError(
                 f"{label} must have {len(names)} values, one a {kind}, not the shape {array.shape}"
             )
-        return array.ravel()
+        out[:] = array.ravel()
 
-    def _by_name(self, values: Any, columns: Mapping[str, int], kind: str) -> Array:
-        out = [math.nan] * len(columns)
+    def _fill_by_name(self, out: Array, values: Any, columns: Mapping[str, int], kind: str) -> None:
         for name, value in values.items():
             if name not in columns:
                 if columns is self._channels and name == self._time_label(values.keys()):
                     continue
                 raise unknown(kind, name, list(columns))
-            if not (type(value) in (float, int) and abs(value) <= LARGEST):
-                value = numbers(repr(name), self._unworded(name, value), missing=True)
+            if type(value) is not float and not (type(value) in _PLAIN_NUMBERS and abs(value) <= LARGEST):
+                value = numbers(repr(name), self._number_of_state(name, value), missing=True)
                 if value.ndim:
                     raise ValueError(f"{name!r} must be one number, not {reprlib.repr(value.tolist())}")
             out[columns[name]] = value
-        return np.array(out, dtype=np.float64)
 
-    def _unworded(self, name: str, value: Any) -> Any:
+    def _number_of_state(self, name: str, value: Any) -> Any:
         """Return the number of a text state, and any other value as it is."""
         if not isinstance(value, str):
             return value
@@ -163,6 +195,17 @@ def rows_of(name: str, table: Any, count: int | None) -> Sequence[Any]:
     if count is not None and len(rows) != count:
         raise ValueError(f"{name} must have one entry for each of the {count} samples, not {len(rows)}")
     return rows
+
+
+def _are_plain(values: Any, count: int) -> bool:
+    """Tell whether these are so many ordinary numbers, which need no reading."""
+    if type(values) is np.ndarray:
+        return values.shape == (count,) and values.dtype.kind == "f"
+    return (
+        type(values) in (list, tuple)
+        and len(values) == count
+        and _PLAIN_NUMBERS.issuperset(map(type, values))
+    )
 
 
 def _labelled(table: Any) -> dict[Any, Any] | None:
@@ -198,7 +241,9 @@ def _numeric(table: Any, width: int, places: Mapping[str, int]) -> Array | None:
 
 def _named(values: Any, order: Sequence[str], places: Mapping[str, int]) -> Any:
     """Return a sample as something with `items`, or None if its values stand in the model's `order`."""
-    if isinstance(values, Mapping):
+    if type(values) in (np.ndarray, list, tuple):
+        return None
+    if type(values) is dict or isinstance(values, Mapping):
         return values
     if hasattr(values, "keys"):  # a pandas row
         return None if list(values.keys()) == list(range(len(values))) else values

@@ -1,7 +1,9 @@
 """Estimating a whole record at once."""
 
 from streamslds.estimators.forms import Rows
-from streamslds.estimators.samples import Intake, Matrices
+from streamslds.estimators.matrices import Matrices, own_matrices_of_each
+from streamslds.estimators.samples import Intake
+from streamslds.estimators.unknown_commands import with_unknown_commands
 from streamslds.kernel.estimates import Result
 from streamslds.kernel.window import Window
 from streamslds.methods import Method, registry
@@ -26,15 +28,16 @@ def smooth(
     >>> abs(smooth(model, [[0, 0, 0], [0, 5, 0], [0, None, 0]]).u[1]).round().tolist()
     [0.0, 5.0, 0.0]
     """
-    intake, rule = Intake(model), registry.resolve(method)
+    intake = Intake(model)
+    rule = registry.resolve(method)
     raw = intake.forms.table(Y, commands)
     intake.check(raw)
     if not len(raw):
         raise ValueError("Y has no samples")
     window = Window(model, len(raw))
     rule.prepare(window)
-    for row, own in zip(raw, intake.own_of_each(matrices, len(raw)), strict=True):
-        intake.raw[...] = row
-        intake.convert(own)
-        window.append(intake.values, None if own is None else own.system)
+    for k, own in enumerate(own_matrices_of_each(model, matrices, len(raw))):
+        sample = intake.convert(raw[k : k + 1], own)
+        system = None if own is None else own.system
+        window.append(sample.values[0], with_unknown_commands(model, system, sample.commands, sample.effects))
     return rule.fit(window)

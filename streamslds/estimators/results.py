@@ -1,11 +1,12 @@
 """The immutable records that estimators return."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamslds.formats.pickles import opens_older_pickles
 from streamslds.kernel.estimates import Estimate, Estimates
 from streamslds.support.arrays import Array
 
@@ -24,6 +25,7 @@ class Step:
     skipped: tuple["Step", ...]
 
 
+@opens_older_pickles
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Event:
     """An alarm that was raised or cleared.
@@ -65,6 +67,7 @@ class Event:
         object.__setattr__(self, "channels", tuple(self.channels))
 
 
+@opens_older_pickles
 @dataclass(frozen=True, slots=True, eq=False)
 class MonitorStep(Step):
     """A `Step` with the monitor's verdict.
@@ -84,29 +87,6 @@ class MonitorStep(Step):
     expected_std: Array = field(default_factory=lambda: np.empty(0))
 
 
-def _unpickle_step(step: MonitorStep, values: list[Any]) -> None:
-    """Pickles of the first release have no cleaned readings."""
-    for each, value in zip(fields(step), [*values, np.empty(0), np.empty(0), np.empty(0)], strict=False):
-        object.__setattr__(step, each.name, value)
-
-
-MonitorStep.__setstate__ = _unpickle_step  # type: ignore[attr-defined]
-
-
-class NewMonitorStep(MonitorStep):
-    """Makes a `MonitorStep` in a third of the time, by filling it in before it becomes that frozen class."""
-
-    __slots__ = ()
-    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
-
-    def __init__(self: Any, *values: Any) -> None:
-        self.filtered, self.smoothed, self.skipped, self.score, self.active, self.events, self.cleaned = (
-            values
-        )
-        self.expected = self.expected_std = np.full(len(self.cleaned), np.nan)
-        self.__class__ = MonitorStep
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class Block:
     """What a block of samples gave, as arrays.
@@ -121,6 +101,7 @@ class Block:
     rows: NDArray[np.int64]
 
 
+@opens_older_pickles
 @dataclass(frozen=True, slots=True, eq=False)
 class MonitorBlock(Block):
     """A `Block` with the monitor's verdicts, each with the rows of `filtered`.

@@ -1,50 +1,70 @@
 """Checking what samples bring, and putting it in the form that the kernel takes."""
 
 import math
-import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from streamslds.estimators import channels
-from streamslds.estimators.forms import Forms, rows_of
+from streamslds.estimators.channels import Channels, is_bad
+from streamslds.estimators.forms import Forms
+from streamslds.estimators.matrices import OwnMatrices, effects_of
+from streamslds.estimators.unknown_commands import command_variance
 from streamslds.kernel.jit import Matrix, Vector, compiled, ready
-from streamslds.kernel.window import System
-from streamslds.model import ChannelKind, Model
-from streamslds.model.continuous import Dynamics, sampled
-from streamslds.model.names import unknown
-from streamslds.support.arrays import LARGEST, Array, covariance, shaped
-
-Matrices = Mapping[str, ArrayLike]
-
-_VARYING = (*"ABCDQRS", "B_command", "D_command", "x_offset", "y_offset")
-_FLOAT64 = np.dtype(np.float64)
-_PLAIN_NUMBERS = frozenset({float, int, np.float64})
+from streamslds.model import Model
+from streamslds.model.continuous import sampled
+from streamslds.support.arrays import LARGEST, Array
 
 
-class Samples(NamedTuple):
-    """Consecutive checked samples, a row each, the missing ones of any gap included.
+class Converted(NamedTuple):
+    """Checked samples in the model's terms. Each array but `effects` has a row a sample.
 
     Attributes:
-        first: The index of row 0.
-        readings: The readings in the model's terms, NaN where missing.
-        values: The readings less their known part, then the known part of the state's change.
-        known: The known part of the readings.
-        times: NaN where there is none.
-        rows: Where the samples that were given stand.
         raw: The readings as they were sent, then the commands.
+        readings: The readings after their channels' kinds were applied, NaN where missing.
+        values: The readings less their known part, then the known part of the state's change.
+        known: The known part of the readings, from the offsets and the commands.
+        commands: The commands in force. An unknown one is NaN here, and has its last value
+            in `values`, or 0 if it has had none.
+        effects: What a unit of each command, and in the last row the offsets, add to `values`.
     """
 
-    first: int
+    raw: Array
     readings: Array
     values: Array
     known: Array
+    commands: Array
+    effects: Array
+
+    def row(self, k: int) -> "Converted":
+        """Return the k-th sample alone."""
+        one = slice(k, k + 1)
+        return Converted(
+            self.raw[one],
+            self.readings[one],
+            self.values[one],
+            self.known[one],
+            self.commands[one],
+            self.effects,
+        )
+
+
+class Samples(NamedTuple):
+    """A block of consecutive samples, the missing ones of any gap included.
+
+    Attributes:
+        first: The index of row 0.
+        converted: Their readings and commands.
+        times: NaN where there is none.
+        rows: The rows of the samples that were given.
+    """
+
+    first: int
+    converted: Converted
     times: Array
     rows: NDArray[np.int64]
-    raw: Array
 
 
 class Transition(NamedTuple):
@@ -56,245 +76,144 @@ class Transition(NamedTuple):
     drift: Array
 
 
-class OwnMatrices(NamedTuple):
-    """A sample's checked stand-ins: the effects of its commands and offsets, and its `System` if it differs.
-
-    `sets_step` tells whether they say how the state moves to the next sample.
-    """
-
-    effects: Array
-    system: System | None
-    sets_step: bool
-
-
 class Intake:
-    """Reads the samples of one feed. It remembers the held commands and what the channels' kinds need.
+    """Checks and converts the samples of one feed. It remembers the commands, and what the channels need.
 
-    `load` puts a sample in `raw`, and `convert` takes it from there to `readings` and `values`. Those arrays
-    serve again for the next sample. A refused sample changes nothing that is remembered.
+    Its input is a table from `forms`, with a row a sample. A refused table changes nothing.
     """
 
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"expected a Model, not a {type(model).__name__}")
-        p, c = model.p, len(model.commands)
-        self.model, (self.forms, self._effects, self._plan, self._no_memory) = model, _constants(model)
-        self.converts = len(self._plan) > 0
-        self._values_of = ready(_values_of)
-        if self.converts:
-            self._convert, self._convert_back = ready(channels.convert), ready(channels.convert_back)
-
-        self._bytes = bytearray(8 * (p + c))
-        self.raw, self.readings, self.values = np.frombuffer(self._bytes), np.empty(p), np.empty(p + model.n)
-        self._raw_row, self.one_row = (
-            self.raw[None],
-            (self.readings[None], self.values[None], np.empty((1, p))),
-        )
-        self._y_view, self._shape, self._orders_view, self._orders_shape = (
-            self.raw[:p],
-            (p,),
-            self.raw[p:],
-            (c,),
-        )
-        self._y, self._orders, self._whole = _Slot.of(0, p), _Slot.of(p, p + c), _Slot.of(0, p + c)
-        self._absent = dict.fromkeys(model.sensors + model.commands, math.nan)
+        self.model = model
+        self.forms, self._effects = _shared_by_feeds(model)
+        self._channels = Channels([*map(model.kinds.get, model.sensors)], model.C @ model.x0 + model.y_offset)
+        self._first_fault = ready(_first_fault)
+        self._subtract_known = ready(_subtract_known)
         self.reset()
+
+    @property
+    def converts(self) -> bool:
+        """Whether some sensor is a totaliser, an angle or reported on change."""
+        return self._channels.converts
 
     def reset(self) -> None:
         """Forget every earlier sample."""
-        self.commands = np.full(len(self.model.commands), math.nan)
-        self._memory = self._no_memory.copy()
-
-    def load(self, y: Any, commands: Any) -> Any:
-        """Put a sample, in any form, in `raw`. Return the time that it brings under a name, if any."""
-        # The commonest form comes first, with no call.
-        if type(y) is np.ndarray and y.dtype is _FLOAT64 and y.shape == self._shape:
-            self._y_view[...] = y
-        elif type(y) is dict and commands is None:
-            if self._fill(self._whole, [*(self._absent | y).values()]):
-                return None
-            return self._load_with_care(y, commands)
-        elif not self._fill(self._y, y):
-            return self._load_with_care(y, commands)
-        if (
-            type(commands) is np.ndarray
-            and commands.dtype is _FLOAT64
-            and commands.shape == self._orders_shape
-        ):
-            self._orders_view[...] = commands
-        elif self._orders_shape[0] if commands is None else not self._fill(self._orders, commands):
-            return self._load_with_care(y, commands)
-        return None
-
-    def convert(self, own: OwnMatrices | None = None) -> None:
-        """Take the sample in `raw`, or refuse it."""
-        raw, (readings, values, known) = self._raw_row, self.one_row
-        effects = self._effects if own is None else own.effects
-        if self.converts:
-            self._take(raw, effects, readings, values, known, numbered=False)
-        elif not self._values_of(raw, raw, self.commands, effects, readings, values, known):
-            self.check(raw, numbered=False)
-
-    def convert_block(self, raw: Array) -> tuple[Array, Array, Array]:
-        """Take the rows of a table that `forms` made, or refuse them all. Return them as in `Samples`."""
-        readings, values = np.empty((len(raw), self.model.p)), np.empty((len(raw), len(self.values)))
-        known = np.empty(readings.shape)
-        self._take(raw, self._effects, readings, values, known, numbered=True)
-        return readings, values, known
+        self._last_known = np.full(len(self.model.commands), math.nan)
+        self._in_force = self._last_known.copy()  # the same, but NaN while a command is unknown
+        self._channels.reset()
 
     def check(self, raw: Array, *, numbered: bool = True) -> None:
-        """Raise the error that taking these rows would."""
-        model, row, problem = self.model, 0, None
-        if (huge := np.abs(raw) > LARGEST).any():
-            row, i = np.argwhere(huge)[0]
-            name = (model.sensors + model.commands)[i]
-            subject = f"sensor {name!r} must read" if i < model.p else f"command {name!r} must be"
-            problem = f"{subject} a finite number, at most {LARGEST:g} in size, not {raw[row, i]}"
-        elif len(raw) and (unset := np.isnan(raw[0, model.p :]) & np.isnan(self.commands)).any():
-            problem = f"command {model.commands[unset.argmax()]!r} has had no value yet"
-        if problem:
-            raise ValueError(f"row {row}: {problem}" if numbered else problem)
+        """Raise ValueError if these rows cannot be taken. Its message names the row if `numbered`."""
+        place = self._first_fault(raw, self._last_known)
+        if place < 0:
+            return
+        row, column = divmod(place, raw.shape[1])
+        name = (self.model.sensors + self.model.commands)[column]
+        value = raw[row, column]
+        if math.isnan(value):
+            problem = f"command {name!r} has had no value yet"
+        else:
+            subject = f"sensor {name!r} must read" if column < self.model.p else f"command {name!r} must be"
+            problem = f"{subject} a finite number, at most {LARGEST:g} in size, not {value}"
+        raise ValueError(f"row {row}: {problem}" if numbered else problem)
 
-    def as_read(self, cleaned: Array, samples: Samples | None = None) -> None:
-        """Turn the cleaned readings of the last sample, or of `samples`, into totals and wrapped angles.
-
-        `cleaned` is changed in place. Call this once for every sample, if the intake `converts`.
-        """
-        raw, readings = (
-            (self._raw_row, self.one_row[0]) if samples is None else (samples.raw, samples.readings)
+    def convert(self, raw: Array, own: OwnMatrices | None = None) -> Converted:
+        """Take rows that have passed `check`, with the model's matrices or with their `own`."""
+        count = len(raw)
+        effects = self._effects if own is None else own.effects
+        readings = raw[:, : raw.shape[1] - len(self._in_force)].copy()
+        self._channels.convert(readings)
+        values = np.empty((count, effects.shape[1]))
+        known = np.empty(readings.shape)
+        commands = np.empty((count, len(self._in_force)))
+        self._subtract_known(
+            values, known, commands, raw, readings, effects, self._last_known, self._in_force
         )
-        rows = np.array(cleaned, dtype=np.float64, order="C", ndmin=2)
-        if rows.shape != readings.shape:
-            raise ValueError(f"cleaned must have the shape {readings.shape}, not {rows.shape}")
-        self._convert_back(self._plan, self._memory, raw, readings, rows)
-        cleaned[...] = rows.reshape(cleaned.shape)
+        return Converted(raw, readings, values, known, commands, effects)
 
-    def own(self, matrices: Matrices) -> OwnMatrices:
-        """Check one sample's stand-ins for the model's matrices."""
-        use = {name: getattr(self.model, name) for name in _VARYING}
-        for name, value in _mapping(matrices).items():
-            if name not in use:
-                raise unknown("matrix", name, _VARYING)
-            if name in ("Q", "R"):
-                use[name] = covariance(name, value, len(use[name]), definite=name == "R")
-            else:
-                use[name] = shaped(name, value, use[name].shape)
-        system = System.of(use) if matrices.keys() & set("ABCDQRS") else None
-        return OwnMatrices(_effects(use), system, bool(matrices.keys() & {*Dynamics._fields, "S"}))
+    def as_read(self, cleaned: Array, samples: Converted) -> None:
+        """Turn the cleaned readings of these samples back into totals and wrapped angles, in place.
 
-    def own_of_each(self, matrices: Matrices | None, count: int) -> list[OwnMatrices | None]:
-        """Do as `own` for `count` samples. `matrices` holds, for each name, one value a sample."""
-        columns = {name: rows_of(name, value, count) for name, value in _mapping(matrices or {}).items()}
-        each: list[OwnMatrices | None] = [None] * count
-        for k in range(count if columns else 0):
-            try:
-                each[k] = self.own({name: column[k] for name, column in columns.items()})
-            except ValueError as error:
-                raise ValueError(f"row {k}: {error}") from None
-        return each
+        Call this once for every sample, in order.
+        """
+        self._channels.convert_back(cleaned, samples.raw, samples.readings)
 
     def transition(self, seconds: float) -> Transition:
-        """Return a continuous-time plant's step of this length, at the held commands."""
+        """Return a continuous-time plant's step of this length, under the commands in force."""
         assert self.model.continuous is not None
         step = sampled(self.model.continuous, seconds)
-        return Transition(step.A, step.B, step.Q, step.B_command @ self.commands + step.x_offset)
+        Q = step.Q
+        if (unknown := np.isnan(self._in_force)).any():
+            Q = Q + step.B_command * (unknown * command_variance(self.model)) @ step.B_command.T
+        return Transition(step.A, step.B, Q, step.B_command @ self._last_known + step.x_offset)
 
     def state(self) -> dict[str, Array]:
         """Return all that `restore` needs."""
-        return {"commands": self.commands} | ({"channels": self._memory} if self.converts else {})
+        commands = {"commands": self._last_known, "commands_in_force": self._in_force}
+        return commands | ({"channels": self._channels.state()} if self.converts else {})
 
     def restore(self, state: Mapping[str, Array]) -> None:
         """Take the `state` of an intake for the same model."""
-        for name, array in self.state().items():
-            array[...] = state[name].reshape(array.shape)
-
-    def _fill(self, slot: "_Slot", values: Any) -> bool:
-        """Copy a list of plain numbers into a part of `raw`. Return False for any other form."""
-        if type(values) not in (list, tuple) or not _PLAIN_NUMBERS.issuperset(map(type, values)):
-            return False
-        try:
-            slot.pack(self._bytes, slot.offset, *values)
-        except (struct.error, OverflowError):
-            return False
-        return True
-
-    def _load_with_care(self, y: Any, commands: Any) -> Any:
-        self.raw[...] = self.forms.row(y, commands)
-        return self.forms.time_in(y)
-
-    def _take(
-        self, raw: Array, effects: Array, readings: Array, values: Array, known: Array, *, numbered: bool
-    ) -> None:
-        rows, memory = raw, self._memory
+        self._last_known[...] = state["commands"].reshape(self._last_known.shape)
+        self._in_force[...] = state["commands_in_force"].reshape(self._in_force.shape)
         if self.converts:
-            rows, memory = raw.copy(), memory.copy()
-            self._convert(self._plan, memory, rows)
-        # A totaliser's first reading leaves no trace in the rows, so the size is judged on what was sent.
-        if not self._values_of(raw, rows, self.commands, effects, readings, values, known):
-            self.check(raw, numbered=numbered)
-        self._memory = memory
-
-
-class _Slot(NamedTuple):
-    """A part of the intake's row: where its bytes start, and the function that writes numbers there."""
-
-    offset: int
-    pack: Callable[..., None]
-
-    @classmethod
-    @lru_cache(maxsize=256)
-    def of(cls, start: int, stop: int) -> "_Slot":
-        return cls(8 * start, struct.Struct(f"={stop - start}d").pack_into)
-
-
-@compiled(Matrix, Matrix, Vector, Matrix, Matrix, Matrix, Matrix)
-def _values_of(
-    raw: Array, rows: Array, held: Array, effects: Array, readings: Array, values: Array, known: Array
-) -> bool:
-    """Fill in the readings and values of `rows`, which is `raw` in the model's terms, and hold its commands.
-
-    Return False, with nothing changed, if a number is too large or a command has had no value.
-    """
-    p, c, fine = readings.shape[1], len(held), True
-    for k in range(len(raw)):
-        for i in range(p + c):
-            fine &= not abs(raw[k, i]) > LARGEST
-    for j in range(c if len(raw) else 0):
-        fine &= not (math.isnan(raw[0, p + j]) and math.isnan(held[j]))
-    if not fine:
-        return False
-    for k in range(len(rows)):
-        for j in range(c):
-            if not math.isnan(rows[k, p + j]):
-                held[j] = rows[k, p + j]
-        for i in range(values.shape[1]):
-            values[k, i] = effects[c, i]
-        for j in range(c):
-            for i in range(values.shape[1]):
-                values[k, i] += effects[j, i] * held[j]
-        for i in range(p):
-            readings[k, i], known[k, i] = rows[k, i], -values[k, i]
-            values[k, i] += rows[k, i]
-    return True
+            self._channels.restore(state["channels"])
 
 
 @lru_cache(maxsize=64)
-def _constants(model: Model) -> tuple[Forms, Array, Array, Array]:
-    """Return what a model's intakes share: the forms, the effects, and the channels' plan and memory."""
-    kinds = [model.kinds.get(name, ChannelKind()) for name in model.sensors]
-    plan = channels.plan_of(kinds, model.C @ model.x0 + model.y_offset)
-    return Forms(model), _effects(vars(model)), plan, channels.fresh_memory(plan)
+def _shared_by_feeds(model: Model) -> tuple[Forms, Array]:
+    return Forms(model), effects_of(vars(model))
 
 
-def _effects(matrices: Mapping[str, Array]) -> Array:
-    """Return what each command, and last the offsets, add to a sample's values."""
-    readings = np.vstack([matrices["D_command"].T, matrices["y_offset"]])
-    return np.ascontiguousarray(
-        np.hstack([-readings, np.vstack([matrices["B_command"].T, matrices["x_offset"]])])
-    )
+@compiled(Matrix, Vector)
+def _first_fault(raw: Array, last_known: Array) -> int:
+    """Return the flat index of a number that is too large or a command that has had no value, or else -1."""
+    count, width = raw.shape
+    for k in range(count):
+        for i in range(width):
+            if abs(raw[k, i]) > LARGEST:
+                return k * width + i
+    p = width - len(last_known)
+    for j in range(len(last_known)):
+        if (
+            count > 0
+            and math.isnan(last_known[j])
+            and math.isnan(raw[0, p + j])
+            and not is_bad(raw[0, p + j])
+        ):
+            return p + j
+    return -1
 
 
-def _mapping(matrices: Any) -> Matrices:
-    if not isinstance(matrices, Mapping):
-        raise TypeError('matrices must be a mapping such as {"A": ...}')
-    return matrices
+@compiled(Matrix, Matrix, Matrix, Matrix, Matrix, Matrix, Vector, Vector)
+def _subtract_known(
+    values: Array,
+    known: Array,
+    commands: Array,
+    raw: Array,
+    readings: Array,
+    effects: Array,
+    last_known: Array,
+    in_force: Array,
+) -> None:
+    """Fill in the first three arrays, which are those of `Converted`, and bring the last two up to date."""
+    p = readings.shape[1]
+    offsets = effects[-1]
+    for k in range(len(raw)):
+        for i in range(len(offsets)):
+            values[k, i] = offsets[i]
+        for j in range(len(in_force)):
+            command = raw[k, p + j]
+            if not math.isnan(command):
+                last_known[j] = in_force[j] = command
+            elif is_bad(command):
+                if math.isnan(last_known[j]):
+                    last_known[j] = 0.0
+                in_force[j] = math.nan
+            commands[k, j] = in_force[j]
+            for i in range(len(offsets)):
+                values[k, i] += effects[j, i] * last_known[j]
+        for i in range(p):
+            known[k, i] = -values[k, i]
+            values[k, i] += readings[k, i]

@@ -1,6 +1,7 @@
 """Checking the times that samples bring against the clock, and placing the samples that a gap lacks."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from streamslds.kernel.jit import Real, Vector, compiled, ready
 from streamslds.support.arrays import LARGEST, Array, shaped
 
 MAX_GAP = 10_000
+_TOO_MANY_PERIODS = MAX_GAP + 1.5  # A step of this many would round to a longer gap.
 # The missing samples that the gaps of one block may add, since its result has a row for each.
 MAX_BLOCK_GAPS = 1_000_000
-_FLOAT64 = np.dtype(np.float64)
 
 Time = float | datetime | np.datetime64
 
@@ -30,16 +31,15 @@ class Schedule(NamedTuple):
 
 def next_time(clock: Clock, time: Time | None) -> tuple[float | None, int]:
     """Return the next sample's time, and how many samples are missing before it. Nothing changes."""
-    last, dt = clock.time, clock.dt
+    last = clock.time
     if time is None:
-        return None if last is None or dt is None else last + dt, 0
-    if not (type(time) is float and abs(time) <= LARGEST):
-        time = seconds(time)
-    if last is None or 0 < time - last < clock.one:
+        return None if last is None or clock.dt is None else last + clock.dt, 0
+    time = seconds(time)
+    if last is None:
         return time, 0
     if time <= last:
         raise ValueError(f"time must increase, but {time!r} follows {last!r}")
-    if dt and (periods := (time - last) / dt) >= MAX_GAP + 1.5:
+    if clock.dt and (periods := (time - last) / clock.dt) >= _TOO_MANY_PERIODS:
         raise ValueError(
             f"time {time!r} is {periods:.6g} periods after {last!r}, and a gap may have at most "
             f"{MAX_GAP} samples; if the time is right, call flush() and reset() first"
@@ -49,44 +49,48 @@ def next_time(clock: Clock, time: Time | None) -> tuple[float | None, int]:
 
 def schedule(clock: Clock, times: Any, count: int) -> Schedule:
     """Do as `next_time` for the next `count` samples, on a copy of the clock."""
-    clock, gaps = clock.copy(), np.zeros(count, np.int64)
-    last = math.nan if clock.time is None else clock.time
+    clock = clock.copy()
     if times is None:
-        if clock.time is None or clock.dt is None:
-            return Schedule(np.full(count, math.nan), gaps, clock)
-        counted = np.append(last, np.full(count, clock.dt)).cumsum()[1:]
-        clock.tick_many(counted)
-        return Schedule(counted, gaps, clock)
+        return _counted_on(clock, count)
     stamps = _all_seconds(times)
     if stamps is not None and stamps.shape == (count,):
-        longest = ready(_longest_step)(stamps, last)
+        longest = ready(_longest_step)(stamps, math.nan if clock.time is None else clock.time)
         if longest < clock.one:
             clock.tick_many(stamps)
-            return Schedule(stamps, gaps, clock)
-        if clock.dt and longest / clock.dt < MAX_GAP + 1.5:
+            return Schedule(stamps, np.zeros(count, np.int64), clock)
+        if clock.dt and longest / clock.dt < _TOO_MANY_PERIODS:
             return Schedule(stamps, clock.take_many(stamps) - 1, clock)
-    stamps = np.full(count, math.nan)
-    for k, given in enumerate(rows_of("times", times, count)):
+    return _one_by_one(clock, rows_of("times", times, count))
+
+
+def prepare() -> None:
+    """Compile what `schedule` needs, so that no block waits for it."""
+    ready(_longest_step)
+
+
+def _counted_on(clock: Clock, count: int) -> Schedule:
+    """Schedule samples that bring no times. They get some if the clock has both a time and a period."""
+    if clock.time is None or clock.dt is None:
+        times = np.full(count, math.nan)
+    else:
+        times = np.append(clock.time, np.full(count, clock.dt)).cumsum()[1:]
+        clock.tick_many(times)
+    return Schedule(times, np.zeros(count, np.int64), clock)
+
+
+def _one_by_one(clock: Clock, given: Sequence[Any]) -> Schedule:
+    """Schedule times of any kind, or name the first row whose time is refused."""
+    times = np.full(len(given), math.nan)
+    gaps = np.zeros(len(given), np.int64)
+    for k, each in enumerate(given):
         try:
-            time, gap = next_time(clock, given)
+            time, gaps[k] = next_time(clock, each)
         except ValueError as error:
             raise ValueError(f"row {k}: {error}") from None
         if time is not None:
-            stamps[k], gaps[k] = time, gap
-            clock.tick(time, gap + 1)
-    return Schedule(stamps, gaps, clock)
-
-
-def simply_follow(clock: Clock, times: Any, count: int) -> bool:
-    """Tell whether these are seconds in an array that need no `schedule`, as each is simply the next."""
-    return (
-        type(times) is np.ndarray
-        and times.dtype == _FLOAT64
-        and times.shape == (count,)
-        and times.flags.c_contiguous
-        and times.flags.writeable
-        and ready(_longest_step)(times, math.nan if clock.time is None else clock.time) < clock.one
-    )
+            times[k] = time
+            clock.tick(time, int(gaps[k]) + 1)
+    return Schedule(times, gaps, clock)
 
 
 def gap_times(last: float, time: float, gap: int, dt: float) -> Array:
@@ -105,7 +109,8 @@ def with_gaps(plan: Schedule, last: float | None) -> tuple[Array, NDArray[np.int
             f"the gaps of these rows have {missing:,} samples, and those of one block may have "
             f"{MAX_BLOCK_GAPS:,}: pass fewer rows at a time"
         )
-    rows, every = np.cumsum(gaps + 1) - 1, np.empty(len(times) + missing)
+    rows = np.cumsum(gaps + 1) - 1
+    every = np.empty(len(times) + missing)
     every[rows] = times
     for k in np.flatnonzero(gaps).tolist():
         start = times[k - 1] if k else last
@@ -132,7 +137,10 @@ def seconds(time: Any) -> float:
 
 @compiled(Vector, Real)
 def _longest_step(times: Array, last: float) -> float:
-    """Return the longest step through these times from `last`, which may be NaN; infinity if one is unfit."""
+    """Return the longest step through these times from `last`, which may be NaN.
+
+    It is infinite if some time is not finite, or is no later than the one before.
+    """
     longest = 0.0
     for time in times:
         if time <= last or not abs(time) <= LARGEST:

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamslds.estimators.results import Block, Step
-from streamslds.estimators.samples import Samples, Transition
+from streamslds.estimators.samples import Converted, Samples, Transition
 from streamslds.estimators.streaming import StreamingEstimator
+from streamslds.estimators.unknown_commands import with_unknown_commands
 from streamslds.formats import checkpoint
-from streamslds.kernel.estimates import Estimate, Estimates, NewEstimate
+from streamslds.kernel.estimates import Estimate, Estimates
 from streamslds.kernel.window import Loop, System, Window
 from streamslds.methods import Method
 from streamslds.model import Model
@@ -41,8 +42,8 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
 
     def flush(self) -> list[Estimate]:
         """Return the estimates that are not yet final, in order. No later step gives them again."""
-        window, pending = self._window, self._index - self._delivered
-        window.complete()
+        self._window.complete()
+        pending = self._index - self._delivered
         estimates = [self._estimate(back) for back in range(pending, 0, -1)]
         self._delivered = self._index
         return estimates
@@ -59,43 +60,54 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
         self._known_std = np.zeros(self.model.n)
         self._loop = self._method.loop(self._window)
 
+    def _gaps_hide_commands(self) -> bool:
+        """For a smoother a command applies up to the next sample that is given, however late that comes."""
+        return False
+
     def _step(
-        self,
-        readings: Array,
-        values: Array,
-        system: System | None,
-        time: float | None,
-        skipped: tuple[Step, ...],
+        self, sample: Converted, system: System | None, time: float | None, skipped: tuple[Step, ...]
     ) -> Step:
+        if self._unstable and system is None:
+            system = self._hold_if_lost(sample.values[0])
+        system = with_unknown_commands(self.model, system, sample.commands, sample.effects)
+        return self._smooth(sample.values, system, time, skipped)
+
+    def _smooth(
+        self, values: Array, system: System | None, time: float | None, skipped: tuple[Step, ...]
+    ) -> Step:
+        """Take the sample numbered `_index - 1`, whose `values` are a table of one row."""
         window = self._window
         self._times.append(time)
-        if self._unstable and system is None:
-            system = self._hold_if_lost(values)
         if self._loop is None or system is not None:
-            window.append(values, system)
+            window.append(values[0], system)
             self._method.advance(window)
-            return Step(self._estimate(1), self._final(), skipped)
-        out, final = window.run_one(self._loop, values), None
-        if self._index - self._lag >= self._delivered:
-            final = NewEstimate(self._delivered, self._times[0], window.final_parts(out))
+            filtered = self._estimate(1)
+            smoothed = self._estimate(self._lag) if self._oldest_is_due() else None
+        else:
+            out = window.run_one(self._loop, values)[0]
+            columns = window.columns
+            filtered = columns.estimate(self._index - 1, time, out)
+            smoothed = None
+            if self._oldest_is_due():
+                smoothed = columns.estimate(self._delivered, self._times[0], out[columns.width :])
+        if smoothed is not None:
             self._delivered += 1
-        return Step(NewEstimate(self._index - 1, time, window.parts(out)), final, skipped)
+        return Step(filtered, smoothed, skipped)
 
     def _block(self, samples: Samples) -> Block:
-        if self._loop is None:
+        if self._loop is None or np.isnan(samples.converted.commands).any():
             return self._row_by_row(samples)
+        columns = self._window.columns
+        out = self._run(self._loop, samples.converted.values)
+        filtered = Estimates(np.arange(samples.first, self._index), samples.times, *columns.split(out))
 
-        out, first = self._run(self._loop, samples.values), samples.first
-        times = np.concatenate([np.array(self._times, dtype=float), samples.times])
+        # An estimate becomes final in the row of the sample that is `lag - 1` later.
         final = np.arange(self._delivered, self._index - self._lag + 1)
-        filtered = self._estimates(np.arange(first, self._index), samples.times, out)
-        smoothed = self._estimates(
-            final, times[final - self._index], out[final + self._lag - 1 - first, out.shape[1] // 2 :]
-        )
+        rows = out[final + self._lag - 1 - samples.first, columns.width :]
+        times = np.concatenate([np.array(self._times, dtype=float), samples.times])
+        smoothed = Estimates(final, times[final - self._index], *columns.split(rows))
         self._delivered += len(final)
-        self._times.extend(
-            None if math.isnan(time) else time for time in samples.times[-self._lag :].tolist()
-        )
+        self._times.extend(map(_time_or_none, samples.times[-self._lag :].tolist()))
         return Block(filtered, smoothed, samples.rows)
 
     def _as_block(self, result: Block) -> Block:
@@ -105,23 +117,27 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
         return replace(_joined(parts), rows=rows)
 
     def _row_by_row(self, samples: Samples) -> Block:
-        """Process a block for a method that has no compiled loop."""
-        steps, n, m = [], self.model.n, self.model.m
+        """Process a block without a compiled loop."""
+        steps = []
         for k, time in enumerate(samples.times.tolist()):
-            self._index, stamp = samples.first + k + 1, None if math.isnan(time) else time
-            steps.append(self._step(samples.readings[k], samples.values[k], None, stamp, ()))
+            self._index = samples.first + k + 1
+            steps.append(self._step(samples.converted.row(k), None, _time_or_none(time), ()))
+        n, m = self.model.n, self.model.m
         filtered = Estimates.of([step.filtered for step in steps], n, m)
         smoothed = Estimates.of([step.smoothed for step in steps if step.smoothed is not None], n, m)
         if not self._window.has_probability:
-            filtered, smoothed = replace(filtered, probability=None), replace(smoothed, probability=None)
+            filtered = replace(filtered, probability=None)
+            smoothed = replace(smoothed, probability=None)
         return Block(filtered, smoothed, samples.rows)
 
     def _run(self, loop: Loop, values: Array) -> Array:
         """Run the compiled loop, but for the samples at which an unstable plant is lost."""
         if not self._unstable:
             return self._window.run(loop, values)
-        window, parts = self._window, []
-        # The first sample after an outage is a piece's first too, and so ends the watch on the plant.
+        window = self._window
+        parts = []
+        # Each sample without readings is a piece of its own. The sample after it begins a piece too, so
+        # that `_hold_if_lost` sees the readings come back.
         blank = np.flatnonzero(np.isnan(values[:, : self.model.p]).all(axis=1))
         for piece in np.split(values, np.union1d(blank, blank + 1)):
             if not len(piece) or (system := self._hold_if_lost(piece[0])) is None:
@@ -132,16 +148,14 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
                 parts.append(window.deliver())
         return np.concatenate(parts)
 
-    def _estimates(self, index: NDArray[np.int64], times: Array, out: Array) -> Estimates:
-        return Estimates(index, times, *(part.T.copy() for part in self._window.parts(out.T)))
-
     def _retime(self, transition: Transition) -> None:
         self._window.restep(*transition)
         self._method.retime(self._window)
 
     def _hold_if_lost(self, values: Array) -> System | None:
         """Stop predicting an unstable plant through a gap before the numbers overflow."""
-        model, window = self.model, self._window
+        model = self.model
+        window = self._window
         if not np.isnan(values[: model.p]).all():
             self._known_std = np.zeros(model.n)
             return None
@@ -155,12 +169,9 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
         """Return the estimate of the `back`-th newest sample."""
         return self._window.estimate(self._window.stop - back, self._index - back, self._times[-back])
 
-    def _final(self) -> Estimate | None:
-        """Return the estimate that the newest sample made final, unless `flush` gave it out."""
-        if self._index - self._lag < self._delivered:
-            return None
-        self._delivered += 1
-        return self._estimate(self._lag)
+    def _oldest_is_due(self) -> bool:
+        """Tell whether the newest sample has made an estimate final that `flush` has not given out."""
+        return self._index - self._lag >= self._delivered
 
     def _state(self) -> dict[str, Array]:
         return {
@@ -173,12 +184,15 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
     def _restore(self, state: Mapping[str, Array], version: int) -> None:
         super()._restore(state, version)
         self._window.restore(checkpoint.part("window", state))
-        # Version 1 has the clock's time in front of the samples'.
-        times = state["times"][1 if version == 1 else 0 :].tolist()
-        self._times.extend(None if math.isnan(time) else time for time in times)
+        times = state["times"].tolist()
+        self._times.extend(map(_time_or_none, times))
         self._known_std = state["known_std"].reshape(self._known_std.shape)
         if not self._index - self._delivered <= len(self._window) == len(times):
             raise ValueError("its counts disagree")
+
+
+def _time_or_none(time: float) -> float | None:
+    return None if math.isnan(time) else time
 
 
 def _joined(parts: list[Any]) -> Any:

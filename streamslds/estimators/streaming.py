@@ -13,18 +13,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamslds.estimators.clock import Clock
 from streamslds.estimators.forms import Readings, Rows
+from streamslds.estimators.matrices import Matrices, OwnMatrices, own_matrices, own_matrices_of_each
 from streamslds.estimators.results import Block, Step
-from streamslds.estimators.samples import Intake, Matrices, OwnMatrices, Samples, Transition
+from streamslds.estimators.samples import Converted, Intake, Samples, Transition
 from streamslds.estimators.schedule import (
+    Schedule,
     Time,
     gap_times,
     is_irregular,
     next_time,
+    prepare,
     schedule,
-    simply_follow,
     with_gaps,
 )
-from streamslds.formats import checkpoint
+from streamslds.formats import checkpoint, estimator_states
 from streamslds.kernel.estimates import Estimate
 from streamslds.kernel.window import System
 from streamslds.methods import Method, registry
@@ -49,9 +51,12 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
             raise ValueError(
                 f"{self._method.name} needs a whole record: use smooth, or stream with l1 or sbl"
             )
-        self._dt, self._continuous = model.dt, model.continuous is not None
+        self._dt = model.dt
+        self._continuous = model.continuous is not None
         self._clock = Clock(model.dt, continuous=self._continuous)
-        self._index = self._delivered = 0
+        self._index = 0
+        self._delivered = 0  # the index of the next estimate to become final
+        prepare()
         self._start()
 
     @property
@@ -91,19 +96,17 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
             time: Seconds or a datetime, later than the last. If the model has a period, a step of
                 three periods means that two samples are missing. A model in continuous time uses
                 each step's real length.
-            commands: The known inputs at this sample. One that is missing keeps its last value.
+            commands: The known inputs at this sample. One that is missing keeps its last value, and
+                one that is given as `UNKNOWN` has none until it is given another.
             matrices: Stand-ins for the model's matrices and offsets, such as {"R": ...}, for this
                 sample only. A, B and Q describe the step from this sample to the next.
         """
-        intake, clock = self._intake, self._clock
-        brought = intake.load(y, commands)
-        time = brought if time is None else time
-        if time is not None or clock.time is not None or matrices is not None:
-            return self._take(*next_time(clock, time), None if matrices is None else intake.own(matrices))
-        intake.convert()
-        index, dt = self._index, self._dt
-        self._index = index + 1
-        return self._step(intake.readings, intake.values, None, None if dt is None else index * dt, ())
+        intake = self._intake
+        raw = intake.forms.row(y, commands)[None]
+        time, gap = next_time(self._clock, intake.forms.time_in(y) if time is None else time)
+        own = None if matrices is None else own_matrices(self.model, matrices)
+        intake.check(raw, numbered=False)
+        return self._take(raw, time, gap, own)
 
     def update_many(
         self,
@@ -118,15 +121,13 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
         `Y` and `commands` are tables with a row a sample: arrays, lists of samples, data frames, or mappings
         of name to column. `times` has a time for each row, and `matrices` for each name a value a row.
         """
-        intake, steps = self._intake, []
-        raw = intake.forms.table(Y, commands)
-        intake.check(raw)
-        times = intake.forms.times_in(Y) if times is None else times
-        plan, own = schedule(self._clock, times, len(raw)), intake.own_of_each(matrices, len(raw))
-        for row, time, gap, its_own in zip(raw, plan.times.tolist(), plan.gaps.tolist(), own, strict=True):
-            intake.raw[...] = row
-            steps.append(self._take(None if math.isnan(time) else time, gap, its_own))
-        return steps
+        raw, plan = self._checked(Y, times, commands)
+        own = own_matrices_of_each(self.model, matrices, len(raw))
+        gaps = plan.gaps.tolist()
+        return [
+            self._take(raw[k : k + 1], None if math.isnan(time) else time, gaps[k], own[k])
+            for k, time in enumerate(plan.times.tolist())
+        ]
 
     def update_block(
         self, Y: Rows, *, times: Sequence[Time] | ArrayLike | None = None, commands: Rows | None = None
@@ -136,9 +137,7 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
         The result has a row for each sample, the missing ones of a gap included; the gaps of one block may
         have a million of those. If any row is refused, none is taken.
         """
-        forms = self._intake.forms
-        raw = forms.table(Y, commands)
-        return self._as_block(self._take_table(raw, forms.times_in(Y) if times is None else times))
+        return self._as_block(self._take_table(*self._checked(Y, times, commands)))
 
     @abstractmethod
     def flush(self) -> list[Estimate]:
@@ -166,7 +165,7 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
             raise ValueError("the saved state was made for another model")
         try:
             estimator = cls(model, method=registry.rebuild(header["method"]), **header["options"])
-            estimator._restore(state, header["version"])
+            estimator._restore(estimator_states.migrated(header, state), header["version"])
         except (ValueError, TypeError, LookupError, OverflowError, StopIteration) as error:
             raise ValueError(f"the saved state is damaged: {error!r}") from None
         return estimator
@@ -180,14 +179,9 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
 
     @abstractmethod
     def _step(
-        self,
-        readings: Array,
-        values: Array,
-        system: System | None,
-        time: float | None,
-        skipped: tuple[S, ...],
+        self, sample: Converted, system: System | None, time: float | None, skipped: tuple[S, ...]
     ) -> S:
-        """Process the sample numbered `_index - 1`. Its arrays serve again for the next one."""
+        """Process the sample numbered `_index - 1`. It has the model's matrices if `system` is None."""
 
     @abstractmethod
     def _block(self, samples: Samples) -> T:
@@ -210,43 +204,53 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
         self._delivered = self._index
         self._own_step_to = -1  # the index that the last sample's own A, B or Q lead to
 
-    def _take(self, time: float | None, gap: int, own: OwnMatrices | None) -> S:
-        """Process the sample that the intake has loaded, after the missing ones before it."""
-        intake, clock = self._intake, self._clock
+    def _gaps_hide_commands(self) -> bool:
+        """Tell whether the commands are unknown in the samples that a gap lacks, or else unchanged.
+
+        Where every sensor is reported on change, a gap only says that nothing changed.
+        """
+        kinds = self.model.kinds
+        return not all(name in kinds and kinds[name].on_change for name in self.model.sensors)
+
+    def _checked(self, Y: Rows, times: Any, commands: Rows | None) -> tuple[Array, Schedule]:
+        """Return a table's rows and their schedule, or refuse it. Nothing changes."""
+        forms = self._intake.forms
+        raw = forms.table(Y, commands)
+        self._intake.check(raw)
+        return raw, schedule(self._clock, forms.times_in(Y) if times is None else times, len(raw))
+
+    def _take(self, raw: Array, time: float | None, gap: int, own: OwnMatrices | None) -> S:
+        """Process a checked table of one row, after the `gap` samples that are missing before it."""
         skipped: tuple[S, ...] = ()
-        if time is not None and (last := clock.time) is not None and (gap or self._continuous):
-            skipped = self._approach(time, last, gap)
-        intake.convert(own)
         if time is not None:
-            clock.tick(time, gap + 1)
+            if gap or self._continuous:
+                skipped = self._approach(time, gap)
+            self._clock.tick(time, gap + 1)
         elif self._dt is not None:
             time = self._index * self._dt
         self._index += 1
-        if own is None:
-            return self._step(intake.readings, intake.values, None, time, skipped)
-        if own.sets_step:
+        if own is not None and own.sets_step:
             self._own_step_to = self._index
-        return self._step(intake.readings, intake.values, own.system, time, skipped)
+        return self._step(self._intake.convert(raw, own), None if own is None else own.system, time, skipped)
 
-    def _approach(self, time: float, last: float, gap: int) -> tuple[S, ...]:
-        """Bring the estimator up to the loaded sample, through any gap, with the commands held."""
-        intake, dt, steps = self._intake, self._dt, []
-        assert dt is not None
-        if not gap and not is_irregular(time, last, dt):
+    def _approach(self, time: float, gap: int) -> tuple[S, ...]:
+        """Bring the estimator up to a sample's time, and return the steps of the gap before it."""
+        last = self._clock.time
+        if last is None or self._dt is None:
             return ()
-        loaded = intake.raw.copy()
-        intake.check(loaded[None], numbered=False)
-        intake.raw[...] = math.nan
-        for missing in gap_times(last, time, gap, dt).tolist():
-            self._lead_in(missing, last)
-            intake.convert()
-            self._index, last = self._index + 1, missing
-            steps.append(self._step(intake.readings, intake.values, None, missing, ()))
-        self._lead_in(time, last)
-        intake.raw[...] = loaded
+        steps = []
+        for missing in gap_times(last, time, gap, self._dt).tolist() if gap else ():
+            self._set_step_length(missing, last)
+            sample = self._intake.convert(self._intake.forms.row(None, None)[None])
+            if self._gaps_hide_commands():
+                sample.commands[...] = math.nan
+            self._index += 1
+            steps.append(self._step(sample, None, missing, ()))
+            last = missing
+        self._set_step_length(time, last)
         return tuple(steps)
 
-    def _lead_in(self, time: float, last: float) -> None:
+    def _set_step_length(self, time: float, last: float) -> None:
         """Give the step to the coming sample its real length, if the model is in continuous time."""
         if (
             self._continuous
@@ -256,42 +260,38 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
         ):
             self._retime(self._intake.transition(time - last))
 
-    def _take_table(self, raw: Array, times: Any) -> T:
-        """Process C-contiguous float64 rows of the readings and then the commands."""
-        if not self._continuous and simply_follow(self._clock, times, len(raw)):
-            block = self._take_block(raw, times.copy(), np.arange(len(raw)))
-            self._clock.tick_many(times)
-            return block
-        intake, last = self._intake, self._clock.time
-        plan = schedule(self._clock, times, len(raw))
-        stamps, rows = with_gaps(plan, last)
-        if len(stamps) > len(raw) or self._continuous:
-            intake.check(raw)
-        if len(stamps) > len(raw):
-            given, raw = raw, np.full((len(stamps), raw.shape[1]), math.nan)
-            raw[rows] = given
-        if self._continuous and self._dt and len(raw):
-            before = np.append(math.nan if last is None else last, stamps[:-1])
-            if len(odd := np.flatnonzero(is_irregular(stamps, before, self._dt))):
-                parts = []
-                for start, stop in pairwise(sorted({0, *odd.tolist(), len(raw)})):
-                    self._lead_in(float(stamps[start]), float(before[start]))
-                    parts.append(
-                        self._take_block(raw[start:stop], stamps[start:stop], np.arange(stop - start))
-                    )
-                self._clock = plan.clock
-                return self._joined(parts, rows)
-        block = self._take_block(raw, stamps, rows)
+    def _take_table(self, given: Array, plan: Schedule) -> T:
+        """Process checked rows, with the missing samples of their gaps."""
+        last = self._clock.time
+        times, rows = with_gaps(plan, last)
         self._clock = plan.clock
-        return block
+        raw = given
+        if len(times) > len(given):
+            raw = np.full((len(times), given.shape[1]), math.nan)
+            raw[rows] = given
+        if not (self._continuous and self._dt and len(raw)):
+            return self._take_block(raw, times, rows)
+
+        # A step of another length than the period needs matrices of its own, and so begins a new block.
+        before = np.append(math.nan if last is None else last, times[:-1])
+        irregular = np.flatnonzero(is_irregular(times, before, self._dt)).tolist()
+        parts = []
+        for start, stop in pairwise(sorted({0, *irregular, len(raw)})):
+            self._set_step_length(float(times[start]), float(before[start]))
+            inside = rows[rows.searchsorted(start) : rows.searchsorted(stop)]
+            parts.append(self._take_block(raw[start:stop], times[start:stop], inside - start))
+        return parts[0] if len(parts) == 1 else self._joined(parts, rows)
 
     def _take_block(self, raw: Array, times: Array, rows: NDArray[np.int64]) -> T:
-        readings, values, known = self._intake.convert_block(raw)
+        """Process samples that are a period apart. Those not in `rows` are the missing ones of gaps."""
+        converted = self._intake.convert(raw)
+        if len(rows) < len(raw) and self._gaps_hide_commands():
+            converted.commands[np.setdiff1d(np.arange(len(raw)), rows)] = math.nan
         first = self._index
-        if self._dt is not None and len(raw) and math.isnan(times[0]):
-            times = np.where(np.isnan(times), np.arange(first, first + len(raw)) * self._dt, times)
         self._index += len(raw)
-        return self._block(Samples(first, readings, values, known, times, rows, raw))
+        if self._dt is not None and len(raw) and math.isnan(times[0]):
+            times = np.where(np.isnan(times), np.arange(first, self._index) * self._dt, times)
+        return self._block(Samples(first, converted, times, rows))
 
     def _options(self) -> dict[str, Any]:
         return {"window": self._lag}
@@ -305,15 +305,12 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
         }
 
     def _restore(self, state: Mapping[str, Array], version: int) -> None:
-        """Take back a `_state`, written in this `version` of the format."""
+        """Take back a `_state`, which was migrated from this `version` of the format."""
         self._index, self._delivered = map(int, state["counts"])
         if not 0 <= self._delivered <= self._index:
             raise ValueError("its counts disagree")
         self._intake.restore(state)
-        if version > 1:
-            self._clock.restore(state["clock"])
-            if self._clock.state().shape != state["clock"].shape:
-                raise ValueError("its clock has too many times")
-            self._own_step_to = int(state["own_step_to"].reshape(()))
-        elif not math.isnan(last := float(state["times"][0])):
-            self._clock.tick(last)
+        self._clock.restore(state["clock"])
+        if self._clock.state().shape != state["clock"].shape:
+            raise ValueError("its clock has too many times")
+        self._own_step_to = int(state["own_step_to"].reshape(()))

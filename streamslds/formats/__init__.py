@@ -1,1 +1,1 @@
-"""What stored formats share: the versioned envelope, and atomic writes."""
+"""What stored formats share, and every migration from their earlier versions."""

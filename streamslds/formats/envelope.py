@@ -54,5 +54,5 @@ class Envelope(NamedTuple):
         return Opened(version, body)
 
 
-ESTIMATOR = Envelope(b"streamslds-state", 2, "a saved streamslds state", "the saved state")
+ESTIMATOR = Envelope(b"streamslds-state", 3, "a saved streamslds state", "the saved state")
 STREAM = Envelope(b"streamslds-stream", 2, "the saved state of a stream", "the stream's saved state")

@@ -72,7 +72,9 @@ def _sizes(log: Log) -> dict[str, tuple[float, float]]:
 def _measure(model: Model, log: Log, piece: Piece) -> Array:
     """Return what `update.measure` gives for the rows of a piece, with no attack ever believed."""
     rows = np.ascontiguousarray(log.records[piece.record][max(0, piece.start - RUN_IN) : piece.stop])
-    readings, values, _ = Intake(model).convert_block(rows)
+    intake = Intake(model)
+    intake.check(rows)
+    _, readings, values, *_ = intake.convert(rows)
     plant = plant_of(model)
     pool, shared = state.allocate(model.n, len(plant.inputs), model.p)
     state.begin(plant, pool, shared, 0, model.x0, root(model.P0))

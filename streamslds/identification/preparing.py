@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamslds.estimators import channels
+from streamslds.estimators.channels import Channels
 from streamslds.identification import recognising
 from streamslds.identification.dropouts import find_dropouts, is_wild
 from streamslds.identification.given import Given, held
@@ -128,8 +128,8 @@ def _convert(records: list[Array], kind: ChannelKind) -> ChannelKind:
 
 def _converted(record: Array, kind: ChannelKind, usual: float) -> Array:
     """Return one sensor's readings as a monitor will see them."""
-    plan, table = channels.plan_of([kind], np.array([usual])), record.reshape(-1, 1).copy()
-    channels.convert(plan, channels.fresh_memory(plan), table)
+    table = np.array(record, dtype=np.float64).reshape(-1, 1)
+    Channels([kind], np.array([usual])).convert(table)
     return table[:, 0]
 
 

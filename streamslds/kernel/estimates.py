@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,20 +26,6 @@ class Estimate:
     x_std: Array
     u_std: Array
     probability: Array | None = None
-
-
-class NewEstimate(Estimate):
-    """Makes an `Estimate` in a third of the time, by filling it in before it becomes that frozen class."""
-
-    __slots__ = ()
-    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
-
-    def __init__(
-        self: Any, index: int, time: float | None, parts: tuple[Array, ...], probability: Array | None = None
-    ) -> None:
-        self.index, self.time, self.probability = index, time, probability
-        self.x, self.u, self.x_std, self.u_std = parts
-        self.__class__ = Estimate
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -92,16 +77,26 @@ class Estimates:
         )
 
 
-class NewEstimates(Estimates):
-    """Makes `Estimates` as `NewEstimate` does. The `parts` are all the fields from `x` on."""
+class Columns:
+    """Where the kernel writes the parts of one estimate in a row, for n states and m inputs."""
 
-    __slots__ = ()
-    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
+    def __init__(self, n: int, m: int) -> None:
+        self.x = slice(0, n)
+        self.u = slice(n, n + m)
+        self.x_std = slice(n + m, 2 * n + m)
+        self.u_std = slice(2 * n + m, 2 * n + 2 * m)
+        self.width = 2 * (n + m)
 
-    def __init__(self: Any, index: NDArray[np.int64], time: Array, parts: list[Array]) -> None:
-        self.index, self.time = index, time
-        self.x, self.u, self.x_std, self.u_std, self.probability = parts
-        self.__class__ = Estimates
+    def estimate(
+        self, index: int, time: float | None, row: Array, probability: Array | None = None
+    ) -> Estimate:
+        """Return the estimate in a row. Its arrays are views of that row."""
+        return Estimate(index, time, row[self.x], row[self.u], row[self.x_std], row[self.u_std], probability)
+
+    def split(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """Return copies of the x, u, x_std and u_std of many rows."""
+        x, u, x_std, u_std = (rows[:, part].copy() for part in (self.x, self.u, self.x_std, self.u_std))
+        return x, u, x_std, u_std
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -63,8 +63,12 @@ def subroutine(*types: Any, returns: Any = Nothing) -> Callable[[F], F]:
 
 
 def ready(function: F) -> F:
-    """Compile or load a function that has argument types now, and return numba's own callable for it."""
-    return function.dispatcher() if isinstance(function, _Function) else function
+    """Compile or load a function now, and return it without numba's look-up of its arguments' types.
+
+    That look-up takes a tenth of a microsecond for each array. Without it nothing checks that the arguments
+    have the declared types, so pass only arrays that the package allocated.
+    """
+    return function.unchecked() if isinstance(function, _Function) else function
 
 
 direct = ready
@@ -94,6 +98,7 @@ class _Function:
         self._types = types
         self._options = _OPTIONS | options
         self._dispatcher: Any = None
+        self._unchecked: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
         return self.dispatcher()(*arguments)
@@ -104,6 +109,15 @@ class _Function:
             self._link()
             self._dispatcher = self._new_dispatcher()
         return self._dispatcher
+
+    def unchecked(self) -> Any:
+        """Return the callable for the declared types."""
+        if self._unchecked is None:
+            self._unchecked = self._new_unchecked()
+        return self._unchecked
+
+    def _new_unchecked(self) -> Any:
+        return self.dispatcher().get_overload(self._types) if self._types else self.dispatcher()
 
     def _new_dispatcher(self) -> Any:
         return _with_cache(numba.njit, [self._types] if self._types else None, self._function, self._options)
@@ -152,6 +166,10 @@ class _Subroutine(_Function):
         caller = FunctionType(_pass_on.__code__, names)
         caller.__qualname__ = f"call_{self._symbol}"
         return _with_cache(numba.njit, [(numba.types.Tuple(self._types),)], caller, self._options)
+
+    def _new_unchecked(self) -> Any:
+        call = self.dispatcher().get_overload((numba.types.Tuple(self._types),))
+        return lambda *arguments: call(arguments)
 
     def _link(self) -> None:
         if self._cfunc is None:

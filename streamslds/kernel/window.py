@@ -3,15 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from itertools import accumulate, pairwise
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamslds.formats import checkpoint
 from streamslds.kernel import passes
-from streamslds.kernel.estimates import Estimate, NewEstimate, Result
+from streamslds.kernel.estimates import Columns, Estimate, Result
 from streamslds.kernel.jit import ready
 from streamslds.model import Model
 from streamslds.model.plant import joint_noise
@@ -89,13 +87,9 @@ class Window:
         self.memory: dict[str, Array] = {}
         self.guest: Any = None  # an object of the method's own, with `state()` and `restore(window, state)`
         self._tracks: dict[str, Array] = {}
-        # These cut x, u and their standard deviations from what the passes deliver, along its first axis.
-        self._size, edges = 2 * (n + m), accumulate((n, m) * 4, initial=0)
-        cuts = [slice(*pair) for pair in pairwise(edges)]
-        self.parts, self.final_parts = itemgetter(*cuts[:4]), itemgetter(*cuts[4:])
-        system, U = _factored(model)
-        self._install(0, system)
-        self.restart(model.x0, U)
+        self.columns = Columns(n, m)
+        self._install(0, model_system(model))
+        self.restart(model.x0, _initial_factor(model))
 
     def __len__(self) -> int:
         return self.stop - self.first
@@ -162,7 +156,7 @@ class Window:
 
     def run(self, loop: Loop, samples: Array) -> Array:
         """Slide through samples in a method's compiled loop, and return what it delivered, a row a sample."""
-        out, done = np.empty((len(samples), 2 * self._size)), 0
+        out, done = np.empty((len(samples), 2 * self.columns.width)), 0
         while done < len(samples):
             self._make_room()
             end = min(done + len(self.buffers.system) - 1 - self.stop, len(samples))
@@ -172,16 +166,16 @@ class Window:
         return out
 
     def run_one(self, loop: Loop, sample: Array) -> Array:
-        """Do as `run` for one sample, and return its row."""
-        out = np.empty(2 * self._size)
+        """Do as `run` for a table of one sample, with less ado."""
+        out = np.empty((1, 2 * self.columns.width))
         self._make_room()
-        loop(self.buffers, self.stop, self.lag, sample[None], out[None])
+        loop(self.buffers, self.stop, self.lag, sample, out)
         self.stop += 1
         return out
 
     def deliver(self) -> Array:
         """Return what `run` would have for the newest sample."""
-        out = np.empty((2, self._size))
+        out = np.empty((2, self.columns.width))
         ready(passes.read)(self.buffers, self.stop - 1, out[0])
         ready(passes.read)(self.buffers, max(self.stop - self.lag, self.first), out[1])
         return out.reshape(1, -1)
@@ -216,10 +210,10 @@ class Window:
 
     def estimate(self, row: int, index: int, time: float | None) -> Estimate:
         """Return the estimate in a row of the buffers; var x must be known there."""
-        out = np.empty(self._size)
+        out = np.empty(self.columns.width)
         ready(passes.read)(self.buffers, row, out)
         active = self._tracks["probability"][row].copy() if self.has_probability else None
-        return NewEstimate(index, time, self.parts(out), active)
+        return self.columns.estimate(index, time, out, active)
 
     def complete(self) -> None:
         """Compute var x at every sample, and change nothing that a method may have written."""
@@ -230,10 +224,10 @@ class Window:
     def result(self, *, converged: bool = True, iterations: int = 1) -> Result:
         """Return the estimates of every sample, from the last sweep."""
         self.complete()
-        out = np.empty((len(self), self._size))
+        out = np.empty((len(self), self.columns.width))
         for k, line in enumerate(out):
             ready(passes.read)(self.buffers, self.first + k, line)
-        x, u, x_std, u_std = (part.T.copy() for part in self.parts(out.T))
+        x, u, x_std, u_std = self.columns.split(out)
         active = self.track("probability").copy() if self.has_probability else None
         return Result(x, u, x_std, u_std, bool(converged), int(iterations), active)
 
@@ -289,8 +283,14 @@ class Window:
 
 
 @lru_cache(maxsize=64)
-def _factored(model: Model) -> tuple[System, Array]:
-    return System.of(vars(model)), root(model.P0)
+def model_system(model: Model) -> System:
+    """Return the matrices of a sample that brings none of its own."""
+    return System.of(vars(model))
+
+
+@lru_cache(maxsize=64)
+def _initial_factor(model: Model) -> Array:
+    return root(model.P0)
 
 
 @lru_cache(maxsize=64)

@@ -16,7 +16,7 @@ def plant(**kind):
 
 
 def converted(readings, **kind):
-    return Intake(plant(**kind)).convert_block(np.array(readings, float)[:, None])[0][:, 0]
+    return Intake(plant(**kind)).convert(np.array(readings, float)[:, None]).readings[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -59,8 +59,7 @@ def test_cleaned_readings_go_back_to_the_sensors_terms():
     def back(pairs, **kind):
         intake, out = Intake(plant(**kind)), []
         for sent, cleaned in pairs:
-            intake.load([sent], None), intake.convert()
-            intake.as_read(row := np.array([cleaned], float))
+            intake.as_read(row := np.array([cleaned], float), intake.convert(np.array([[sent]], float)))
             out.append(row[0])
         return out
 
@@ -89,9 +88,8 @@ def test_text_states():
     model = plant(states={"HEAT": 1, "COOL": -1}).replace(B_command=1, commands=["valve"])
     intake = Intake(model)
     for y, commands in (({"s": " cool", "valve": "OPEN"}, None), (["COOL"], np.array(["on"]))):
-        intake.load(y, commands)
-        assert intake.raw.tolist() == [-1, 1]
+        assert intake.forms.row(y, commands).tolist() == [-1, 1]
     with pytest.raises(ValueError, match=r"unknown state of 's'.*did you mean 'HEAT'"):
-        intake.load({"s": "HEET"}, None)
+        intake.forms.row({"s": "HEET"}, None)
     with pytest.raises(ValueError, match="must hold real numbers, not 'OFF'"):
-        Intake(plant()).load({"s": "OFF"}, None)
+        Intake(plant()).forms.row({"s": "OFF"}, None)

@@ -10,9 +10,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
-from streamslds import FixedLagSmoother, Model, Monitor, methods
+from streamslds import UNKNOWN, FixedLagSmoother, Model, Monitor, methods
 from streamslds.estimators.results import Block, Step
 from streamslds.estimators.streaming import StreamingEstimator
+from streamslds.formats import checkpoint
 from streamslds.kernel.estimates import Estimates
 
 PLANT = Model(
@@ -37,18 +38,22 @@ class Recorder(StreamingEstimator):
 
     def __init__(self, model):
         super().__init__(model, 1, "sbl")
-        self.seen, self.steps = [], []
+        self.seen, self.steps, self.commands = [], [], []
 
     def flush(self):
         return []
 
-    def _step(self, readings, values, system, time, skipped):
+    def _step(self, sample, system, time, skipped):
+        readings, values = sample.readings[0], sample.values[0]
+        self.commands.extend(sample.commands.tolist())
         self.seen.append([self.index - 1, np.nan if time is None else time, *readings, *values])
         return Step(self.index - 1, None, skipped)
 
     def _block(self, samples):
         index = samples.first + np.arange(len(samples.times))
-        self.seen.extend(np.column_stack([index, samples.times, samples.readings, samples.values]).tolist())
+        _, readings, values, _, commands, _ = samples.converted
+        self.seen.extend(np.column_stack([index, samples.times, readings, values]).tolist())
+        self.commands.extend(commands.tolist())
         return Block(Estimates.of([], 1, 1), Estimates.of([], 1, 1), samples.rows)
 
     def _as_block(self, result):
@@ -76,6 +81,7 @@ def test_blocks_equal_repeated_update_to_the_bit(seed):
     Y, commands = rng.normal(size=(200, 3)).cumsum(axis=0), rng.normal(size=(200, 2))
     Y[rng.random(Y.shape) < 0.1] = np.nan
     commands[1:][rng.random((199, 2)) < 0.3] = np.nan
+    commands[1:][rng.random((199, 2)) < 0.1] = UNKNOWN
     times = 1.7e9 + 0.1 * (
         rng.choice([1, 1, 1, 1, 2, 9], 200).cumsum() + rng.uniform(-0.3, 0.3, 200) * (seed > 3)
     )
@@ -93,7 +99,22 @@ def test_blocks_equal_repeated_update_to_the_bit(seed):
         assert (first + rows).tolist() == [step.filtered for step in steps]
     for other in (many, blocks):
         assert_array_equal(other.seen, one.seen)
+        assert_array_equal(other.commands, one.commands)
         assert (other.steps, other.to_bytes()) == (one.steps, one.to_bytes())
+
+
+def test_a_command_is_unknown_from_when_it_is_said_to_be_and_throughout_a_gap():
+    recorder, nan = Recorder(PLANT), np.nan
+    recorder.update([1, 2, 3], commands=[1, 2], time=0)
+    recorder.update({"pump": UNKNOWN}, time=0.1)
+    recorder.update([1, 2, 3], commands=[nan, None], time=0.2)
+    saved = recorder.to_bytes()
+    recorder.update({"pump": 5}, time=0.4)
+    assert_array_equal(recorder.commands, [[1, 2], [nan, 2], [nan, 2], [nan, nan], [5, 2]])
+    restored = Recorder(PLANT)
+    restored._restore(checkpoint.unpack(saved)[1], checkpoint.VERSION)
+    restored.update(None)
+    assert_array_equal(restored.commands, [[nan, 2]])
 
 
 def test_the_values_are_the_readings_less_their_known_part_and_then_the_drift():
