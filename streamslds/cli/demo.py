@@ -14,7 +14,7 @@ from streamslds.support.text import printable
 
 if TYPE_CHECKING:
     from streamslds.model import Model
-    from streamslds.report.digest import Alarm
+    from streamslds.report.stories import Alarm
     from streamslds.support.arrays import Array
 
 

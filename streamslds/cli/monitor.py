@@ -158,6 +158,7 @@ def command(
                 utc=log.zoned,
                 drift=monitor.drift,
                 caution=monitor.caution,
+                misfit=monitor.unfamiliar if monitor.stale else None,
             )
     for line in [] if incidents else tally.incident_lines(units, utc=log.zoned):
         note(line)

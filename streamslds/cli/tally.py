@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from streamslds.alarms.incidents import Incident, Incidents
-from streamslds.alarms.wording import event_subject, incident_line
+from streamslds.alarms.wording import event_subject, incident_line, misfit_sentence
 from streamslds.feed.policy import Uncommanded
 from streamslds.support.text import counted, listed
 
@@ -65,6 +65,8 @@ class Tally:
         sentences = [f"{counts}, {counted(bad_rows, 'bad row')} skipped" if bad_rows else counts]
         if monitor.alarms:
             sentences.append(f"Still open: {'; '.join(map(event_subject, monitor.alarms))}")
+        if monitor.stale:
+            sentences.append(misfit_sentence(monitor.unfamiliar).removesuffix("."))
         if written:
             sentences.append(f"Wrote {' and '.join(written)}")
         return ". ".join(sentences) + "."

@@ -28,7 +28,8 @@ def value_ticks(low: float, high: float, most: int) -> list[Tick]:
 def time_ticks(bins: Bins, most: int) -> list[Tick]:
     """Return round times, as sample indices with labels. The first series of `bins` is the time."""
     seen = ~np.isnan(bins.low[:, 0])
-    times, indices = bins.low[seen, 0], bins.edges[:-1][seen]
+    times = bins.low[seen, 0]
+    indices = bins.edges[:-1][seen]
     if len(times) < 2 or (np.diff(times) <= 0).any():
         ticks = value_ticks(bins.start, max(bins.stop, bins.start + most), most)
         return [(index, f"#{label}") for index, label in ticks if index < bins.stop]
@@ -43,14 +44,19 @@ def time_ticks(bins: Bins, most: int) -> list[Tick]:
 
 
 def _round_times(times: Array, most: int) -> list[Tick]:
-    first, last = float(times[0]), float(times[-1])
+    first = float(times[0])
+    last = float(times[-1])
     if not (is_date(first) and is_date(last)):
         return [(time, f"{label} s") for time, label in value_ticks(first, last, most)]
     least = (last - first) / most
     steps = (*_TIME_STEPS, *(days * _DAY for days in _DAY_STEPS))
     step = next((step for step in steps if step >= least), _DAY * math.ceil(least / _DAY))
-    form = "%H:%M:%S" if step < 60 else "%H:%M" if last - first < _DAY else "%d %b %H:%M"
-    form = form if step < _DAY else "%d %b" if last - first < 300 * _DAY else "%d %b %Y"
+    if step < 60:
+        form = "%H:%M:%S"
+    elif step < _DAY:
+        form = "%H:%M" if last - first < _DAY else "%d %b %H:%M"
+    else:
+        form = "%d %b" if last - first < 300 * _DAY else "%d %b %Y"
     moments = range(math.ceil(first / step) * step, math.floor(last) + 1, step)
     return [
         (moment, (EPOCH + timedelta(seconds=moment)).strftime(form).lstrip("0" * (step >= _DAY)))

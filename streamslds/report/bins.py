@@ -1,9 +1,10 @@
 """A summary of a stream in a fixed number of bins."""
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from collections.abc import Sequence
 
-from streamslds.kernel.jit import Block, Int, Matrix, compiled, direct
+import numpy as np
+from numpy.typing import ArrayLike
+
 from streamslds.support.arrays import Array
 
 
@@ -17,12 +18,14 @@ class Bins:
     def __init__(self, series: int, capacity: int) -> None:
         self.start = self.stop = 0
         self.width = 1
-        self._low, self._high = np.full((2, capacity, series), np.nan)
-        self._sum, self._count = np.zeros((2, capacity, series))
+        self._low = np.full((capacity, series), np.nan)
+        self._high = np.full((capacity, series), np.nan)
+        self._sum = np.zeros((capacity, series))
+        self._count = np.zeros((capacity, series))
 
     def add(self, indices: ArrayLike, values: Array) -> None:
         """Take a row of values for each of some samples, which come in order."""
-        indices, values = np.asarray(indices, np.int64), np.asarray(values, np.float64)
+        indices = np.asarray(indices, np.int64)
         if values.shape != (len(indices), self._low.shape[1]):
             raise ValueError(f"{len(indices)} samples cannot have values of the shape {values.shape}")
         if not self.stop:
@@ -30,10 +33,27 @@ class Bins:
         self.stop = int(indices[-1]) + 1
         while len(self) > len(self._low):
             self._merge()
-        bins = ((indices - self.start) // self.width).clip(0, len(self) - 1)
-        direct(_fill)(self._low, self._high, self._sum, self._count, bins, values)
+        bins, firsts = np.unique((indices - self.start) // self.width, return_index=True)
+        known = ~np.isnan(values)
+        self._low[bins] = np.fmin(self._low[bins], np.fmin.reduceat(values, firsts))
+        self._high[bins] = np.fmax(self._high[bins], np.fmax.reduceat(values, firsts))
+        self._sum[bins] += np.add.reduceat(np.where(known, values, 0.0), firsts)
+        self._count[bins] += np.add.reduceat(known, firsts)
+
+    def select(self, series: Sequence[int]) -> "Bins":
+        """Return a copy with only these series, in this order."""
+        chosen = Bins(len(series), len(self._low))
+        chosen.start = self.start
+        chosen.stop = self.stop
+        chosen.width = self.width
+        chosen._low = self._low[:, series]
+        chosen._high = self._high[:, series]
+        chosen._sum = self._sum[:, series]
+        chosen._count = self._count[:, series]
+        return chosen
 
     def __len__(self) -> int:
+        """Return the number of bins that are in use."""
         return -((self.start - self.stop) // self.width)
 
     @property
@@ -65,19 +85,3 @@ class Bins:
             table[:half] = join(table[0::2], table[1::2])
             table[half:] = empty
         self.width *= 2
-
-
-@compiled(Matrix, Matrix, Matrix, Matrix, Int[::1], Block)
-def _fill(
-    low: Array, high: Array, total: Array, count: Array, bins: NDArray[np.int64], values: Array
-) -> None:
-    """Put each row of values in its bin. An empty bin's extremes are NaN, which no comparison holds for."""
-    for k in range(len(bins)):
-        at = bins[k]
-        for j in range(values.shape[1]):
-            value = values[k, j]
-            if value == value:
-                low[at, j] = low[at, j] if low[at, j] <= value else value
-                high[at, j] = high[at, j] if high[at, j] >= value else value
-                total[at, j] += value
-                count[at, j] += 1.0

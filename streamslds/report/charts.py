@@ -2,21 +2,26 @@
 
 import html
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
+from streamslds.alarms.wording import size_text
 from streamslds.report.axes import Tick, time_ticks, value_ticks
 from streamslds.report.bins import Bins
-from streamslds.report.digest import CloseUp, Digest
+from streamslds.report.digest import Digest
+from streamslds.report.stories import DEVIATION, ESTIMATE, EXPECTED, READING, TIME, Alarm, CloseUp
 from streamslds.support.arrays import Array
 from streamslds.support.text import is_date, printable
 
 MOST_ROWS = 48
 SHADES = 4
-_WIDTH, _LEFT, _RIGHT = 1100, 150, 1040
+# In pixels: a wide chart's width, and the two sides of its plot.
+_WIDTH = 1100
+_LEFT = 150
+_RIGHT = 1040
 
 
 def escape(text: str) -> str:
@@ -45,7 +50,7 @@ class _Frame:
         return round(self.bottom + min(max(share, 0), 1) * (self.top - self.bottom), 1)
 
     def band(self, low: Array, high: Array, style: str) -> str:
-        """Fill between two series. With `low` equal to `high`, its stroke draws a line."""
+        """Fill between two series. Where they are the same, only the style's stroke shows, as a line."""
         edges = self.bins.edges
         middles = (edges[:-1] + edges[1:]) / 2
         shapes = []
@@ -53,12 +58,25 @@ class _Frame:
             if seen:
                 points = [(middles[k], high[k]) for k in range(start, stop)]
                 points += [(middles[k], low[k]) for k in reversed(range(start, stop))]
-                shapes.append("M" + " ".join(f"{self.x(x):g},{self.y(y):g}" for x, y in points) + "z")
-        return f'<path class="{style}" d="{"".join(shapes)}"/>'
+                shapes.append(f"M{self._points(points)}z")
+        return f'<path class="{style}" d="{"".join(shapes)}"/>' if shapes else ""
+
+    def curve(self, values: Array, style: str) -> str:
+        """Join a series' values with straight lines, leaving out what is missing."""
+        edges = self.bins.edges
+        points = list(zip((edges[:-1] + edges[1:]) / 2, values, strict=True))
+        shapes = [
+            f"M{self._points(points[start:stop])}" for seen, start, stop in _runs(np.isfinite(values)) if seen
+        ]
+        return f'<path class="{style}" d="{"".join(shapes)}"/>' if shapes else ""
+
+    def _points(self, points: list[tuple[float, float]]) -> str:
+        return " ".join(f"{self.x(index):g},{self.y(value):g}" for index, value in points)
 
     def line(self, values: Array, style: str) -> str:
         """Draw a series in steps, with one stroke for each stretch in which it looks level."""
-        edges, heights = self.bins.edges, np.array([self.y(value) for value in np.nan_to_num(values)])
+        edges = self.bins.edges
+        heights = np.array([self.y(value) for value in np.nan_to_num(values)])
         steps = "".join(f"V{y:g}H{self.x(edges[stop]):g}" for y, _, stop in _runs(heights))
         return f'<path class="{style}" d="M{self.left:g},{heights[0]:g}{steps}"/>'
 
@@ -86,28 +104,20 @@ class _Frame:
 
 
 def timeline(digest: Digest, truth: Mapping[str, range]) -> str:
-    """Draw the score against its threshold, and below it a lane for each subject of an alarm."""
-    bins, share = digest.overview, np.nan_to_num(digest.lanes.mean).sum(axis=0)
-    known = [k for k, (kind, name) in enumerate(digest.lane_names) if kind == "attack" and name in truth]
-    lanes = sorted({*known, *(k for k in np.argsort(-share)[:MOST_ROWS].tolist() if share[k] > 0)})
+    """Draw the score against its threshold, the incidents, and a lane for each subject of an alarm."""
+    bins = digest.overview
+    in_alarm = np.nan_to_num(digest.lanes.mean).sum(axis=0)
+    attacked = [k for k, (kind, name) in enumerate(digest.lane_names) if kind == "attack" and name in truth]
+    alarmed = [k for k in np.argsort(-in_alarm)[:MOST_ROWS].tolist() if in_alarm[k] > 0]
+    lanes = sorted({*attacked, *alarmed})
     pitch = 22 if len(lanes) < 12 else 14
-    # The score runs over orders of magnitude, and matters most near the threshold.
-    low, high = (np.log10(np.maximum(series[:, 1], 1)) for series in (bins.low, bins.high))
-    limit = math.log10(max(digest.threshold, 1))
-    plot = _Frame(bins, _LEFT, _RIGHT, 6, 96, 0, 1.05 * max(np.nanmax(high), 1))
-    whole = _Frame(bins, _LEFT, _RIGHT, 6, 104 + pitch * len(lanes))
-    decades = range(0, int(plot.high) + 1, int(plot.high) // 4 + 1)
-    parts = [
-        whole.time_axis(time_ticks(bins, 10)),
-        plot.value_axis([(power, f"{10.0**power:g}") for power in decades]),
-        _text(_LEFT - 60, 55, "score", "name end"),
-        plot.band(low, high, "score"),
-        f'<path class="threshold" d="M{_LEFT},{plot.y(limit):g}H{_RIGHT}"/>',
-        _text(_RIGHT + 5, plot.y(limit) + 4, "threshold", "tick"),
-    ]
+    first_lane = 130
+    whole = _Frame(bins, _LEFT, _RIGHT, 6, first_lane - 2 + pitch * len(lanes))
+    parts = [whole.time_axis(time_ticks(bins, 10)), *_score(digest), *_incident_lane(digest, whole, 106)]
+    edges = digest.lanes.edges
     for row, k in enumerate(lanes):
-        (kind, name), top = digest.lane_names[k], 106 + pitch * row
-        edges = digest.lanes.edges
+        kind, name = digest.lane_names[k]
+        top = first_lane + pitch * row
         spans = [(edges[a], edges[b]) for is_open, a, b in _runs(digest.lanes.high[:, k] > 0) if is_open]
         parts += [
             _name(top + pitch / 2 + 2, name or "unexplained"),
@@ -115,34 +125,70 @@ def timeline(digest: Digest, truth: Mapping[str, range]) -> str:
             whole.blocks(spans, top + 2, pitch - 8, kind),
         ]
         if kind == "attack":
-            chance = digest.probability.high[:, k]
             lane = _Frame(bins, _LEFT, _RIGHT, top + 2, top + pitch - 6)
-            parts.append(lane.line(chance, "chance"))
-        if k in known:
+            parts.append(lane.line(digest.probability.high[:, k], "chance"))
+        if k in attacked:
             parts.append(whole.blocks([(truth[name].start, truth[name].stop)], top, pitch - 4, "truth"))
-    return _svg(_WIDTH, whole.bottom + 24, "The score and the alarms over time", parts)
+    return _svg(_WIDTH, whole.bottom + 24, "The score, the incidents and the alarms over time", parts)
+
+
+def _score(digest: Digest) -> list[str]:
+    """Draw the score on a logarithmic scale, as it runs over orders of magnitude."""
+    bins = digest.overview
+    low, high = (np.log10(np.maximum(series[:, 1], 1)) for series in (bins.low, bins.high))
+    threshold = math.log10(max(digest.threshold, 1))
+    plot = _Frame(bins, _LEFT, _RIGHT, 6, 96, 0, 1.05 * max(np.nanmax(high), 1))
+    decades = range(0, int(plot.high) + 1, int(plot.high) // 4 + 1)
+    return [
+        plot.value_axis([(power, f"{10.0**power:g}") for power in decades]),
+        _text(_LEFT - 60, 55, "score", "name end"),
+        plot.band(low, high, "score"),
+        f'<path class="threshold" d="M{_LEFT},{plot.y(threshold):g}H{_RIGHT}"/>',
+        _text(_RIGHT + 5, plot.y(threshold) + 4, "threshold", "tick"),
+    ]
+
+
+def _incident_lane(digest: Digest, frame: _Frame, top: float) -> list[str]:
+    """Draw the incidents that are told, each with its id if there is room."""
+    spans = []
+    labels = []
+    free_from = 0.0
+    for story in digest.stories:
+        incident = story.incident
+        stop = incident.latest if incident.ended else frame.bins.stop
+        spans.append((float(incident.start), float(stop)))
+        middle = frame.x((incident.start + stop) / 2)
+        if middle >= free_from:
+            labels.append(_text(middle, top + 8, str(incident.id), "name middle"))
+            free_from = middle + 8 * len(str(incident.id)) + 4
+    return [_name(top + 17, "incidents"), frame.blocks(spans, top + 11, 7, "incident"), *labels]
 
 
 def attack_map(digest: Digest) -> str:
     """Draw each input's estimate over time, shaded against the largest that input reaches."""
     bins = digest.attacks
-    alarmed = np.nan_to_num(digest.lanes.mean[:, : digest.model.m]).sum(axis=0)
+    in_alarm = np.nan_to_num(digest.lanes.mean[:, : digest.model.m]).sum(axis=0)
     values = np.nan_to_num(np.where(bins.high >= -bins.low, bins.high, bins.low))
     peaks = np.maximum(np.abs(values).max(axis=0), 1e-300)
-    likely = np.nan_to_num(digest.probability.high).max(axis=0)
-    rows = sorted(np.lexsort((-likely, -alarmed))[:MOST_ROWS].tolist())
+    likeliest = np.nan_to_num(digest.probability.high).max(axis=0)
+    rows = sorted(np.lexsort((-likeliest, -in_alarm))[:MOST_ROWS].tolist())
     pitch = 20 if len(rows) < 12 else 12
     frame = _Frame(bins, _LEFT, _RIGHT, 18, 18 + pitch * len(rows))
     parts = [frame.time_axis(time_ticks(digest.overview, 10)), _text(_RIGHT + 5, 12, "largest", "tick")]
+    edges = bins.edges
     for row, j in enumerate(rows):
-        top, edges = 18 + pitch * row, bins.edges
+        top = 18 + pitch * row
+        name = digest.model.inputs[j]
         shades = np.round(SHADES * values[:, j] / peaks[j])
-        runs, largest = list(_runs(shades)), values[np.abs(values[:, j]).argmax(), j]
+        runs = list(_runs(shades))
+        largest = values[np.abs(values[:, j]).argmax(), j]
         parts += [
-            _name(top + pitch / 2 + 3, digest.model.inputs[j]),
+            _name(top + pitch / 2 + 3, name),
             frame.blocks([(bins.start, bins.stop)], top, pitch - 2, "track"),
-            _text(_RIGHT + 5, top + pitch / 2 + 3, f"{largest:+.3g}" if largest else "", "tick"),
         ]
+        if largest:
+            size = size_text(largest, digest.model.info(name).unit)
+            parts.append(_text(_RIGHT + 5, top + pitch / 2 + 3, size, "tick"))
         for shade in sorted(set(shades.tolist()) - {0}):
             spans = [(edges[a], edges[b]) for value, a, b in runs if value == shade]
             style = f"{'up' if shade > 0 else 'down'} shade{abs(shade):.0f}"
@@ -150,27 +196,36 @@ def attack_map(digest: Digest) -> str:
     return _svg(_WIDTH, frame.bottom + 24, "The estimated attack on each input over time", parts)
 
 
-def close_up(suspect: CloseUp) -> str:
-    """Draw a suspect's measured and estimated values around its alarm."""
+def close_up(suspect: CloseUp, alarms: Sequence[Alarm]) -> str:
+    """Draw what a suspect read and what it should have, and mark those of these alarms that name it."""
     bins = suspect.bins
-    estimate, reach = bins.mean[:, 2], 2 * bins.mean[:, 3]
+    estimate = bins.mean[:, ESTIMATE]
+    expected = bins.mean[:, EXPECTED]
+    reach = 2 * bins.mean[:, DEVIATION]
     # The band may be far wider than all else, before the first readings or in a gap.
-    usual = np.fmin(reach, 3 * np.nanmedian(reach))
-    shown = np.concatenate([bins.low[:, 1], bins.high[:, 1], estimate - usual, estimate + usual])
-    low, high = float(np.nanmin(shown)), float(np.nanmax(shown))
+    usual = np.fmin(reach, 3 * np.nanmedian(reach)) if np.isfinite(reach).any() else reach
+    shown = np.concatenate(
+        [bins.low[:, READING], bins.high[:, READING], estimate, expected - usual, expected + usual]
+    )
+    shown = shown[np.isfinite(shown)]
+    low = float(shown.min()) if len(shown) else 0.0
+    high = float(shown.max()) if len(shown) else 0.0
     margin = max(0.06 * (high - low), 1e-9 * abs(high)) or 1.0
-    frame = _Frame(bins, 52, 338, 6, 146, low - margin, high + margin)
-    parts = [
-        frame.blocks(
-            [(suspect.raised.index, suspect.last + 1)], frame.top, frame.bottom - frame.top, "during"
-        ),
-        frame.time_axis(time_ticks(bins, 4 if is_date(bins.low[0, 0]) else 6)),
-        frame.value_axis(value_ticks(frame.low, frame.high, 6)),
-        frame.band(estimate - reach, estimate + reach, "band"),
-        frame.band(bins.low[:, 1], bins.high[:, 1], "measured"),
-        frame.band(estimate, estimate, "estimated"),
+    frame = _Frame(bins, 52, 338, 6, 126, low - margin, high + margin)
+    spans: list[tuple[float, float]] = [
+        (alarm.raised.index, alarm.cleared.index if alarm.cleared else bins.stop)
+        for alarm in alarms
+        if suspect.name in (alarm.raised.input, *alarm.raised.channels)
     ]
-    return _svg(352, 168, f"{suspect.name} around its alarm", parts)
+    parts = [
+        frame.blocks(spans, frame.top, frame.bottom - frame.top, "during"),
+        frame.time_axis(time_ticks(bins, 4 if is_date(bins.low[0, TIME]) else 6)),
+        frame.value_axis(value_ticks(frame.low, frame.high, 6)),
+        frame.band(expected - reach, expected + reach, "band"),
+        frame.band(bins.low[:, READING], bins.high[:, READING], "measured") if suspect.is_sensor else "",
+        frame.curve(estimate, "estimated"),
+    ]
+    return _svg(352, 148, f"{suspect.name} during the incident", parts)
 
 
 def _runs(values: np.ndarray) -> Iterator[tuple[float, int, int]]:

@@ -179,6 +179,15 @@ def test_no_prune_gives_the_methods_estimates(run, tank):
     assert block.filtered.u[:50].any()
 
 
+def test_a_model_that_no_longer_fits_is_said_to(run, tank, monkeypatch):
+    assert "no longer fits" not in run("monitor", "tank.json", "feed.csv").stderr
+    monkeypatch.setattr(Monitor, "stale", True)
+    monkeypatch.setattr(Monitor, "unfamiliar", 0.8)
+    summary = run("monitor", "tank.json", "feed.csv", "--report", "out.html").stderr
+    for text in (summary, Path("out.html").read_text("utf-8")):
+        assert "The model no longer fits: 80% of recent samples" in text
+
+
 def test_incidents_are_printed_alone_and_first_in_the_summary(run, tank):
     alarms = run("monitor", "tank.json", "feed.csv")
     start, end = (record["index"] for record in alarms.records)

@@ -56,3 +56,27 @@ def test_tennessee_eastman_has_no_header(run):
     alarm = column("out.csv", "alarm") == "1"
     assert len(alarm) == 960
     assert alarm[:160].mean() < 0.2 < 0.9 < alarm[160:].mean()
+
+
+def test_batadals_attacks_are_an_incident_each_and_name_the_attacked_equipment(run):
+    folder = DATA / "batadal"
+    run("fit", folder / "BATADAL_dataset03.csv", "-o", "plant.json")
+    incidents = run(
+        "monitor", "plant.json", folder / "BATADAL_dataset04.csv", "--incidents", "--json"
+    ).records
+
+    def row_of(time):
+        return (np.datetime64(time) - np.datetime64("2016-07-04")) // np.timedelta64(1, "h")
+
+    with open(folder / "dataset04_attacks.csv", encoding="utf-8", newline="") as file:
+        attacks = list(csv.DictReader(file))
+    true, named = set(), 0
+    for attack in attacks:
+        first, last = row_of(attack["start"]), row_of(attack["end_inclusive"])
+        during = [each for each in incidents if each["start"] <= last and (each["end"] or np.inf) >= first]
+        assert 1 <= len(during) <= 2, attack["id"]
+        true |= {each["id"] for each in during}
+        # A channel such as F_PU10 belongs to the equipment PU10.
+        equipment = {name.partition("_")[2] for each in during for name in each["suspects"][:3]}
+        named += not equipment.isdisjoint(attack["affected"].split())
+    assert (named >= 6, len(incidents) - len(true) <= 3) == (True, True), (named, len(incidents) - len(true))

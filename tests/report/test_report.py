@@ -32,7 +32,7 @@ class Page(HTMLParser):
         return [each["d"] for each in self.attributes if each.get("class") == style and "," in each["d"]]
 
 
-def digest_of(samples, attacked, time=lambda k: 1.7e9 + 60 * k, reading=None, size=97):
+def digest_of(samples, attacked, time=lambda k: 1.7e9 + 60 * k, reading=None, size=97, expected=0.0):
     """A run in which `attacked(k)` is the input under attack at sample k, or None. It comes in blocks."""
     active, events, before = np.zeros((samples, 3), bool), [], None
     for k in range(samples):
@@ -47,7 +47,17 @@ def digest_of(samples, attacked, time=lambda k: 1.7e9 + 60 * k, reading=None, si
     times = np.array([time(k) for k in range(samples)], float)
     estimates = Estimates(np.arange(samples), times, ones[:, :1], u, ones[:, :1], ones)
     cleaned, standing = np.nan_to_num(readings) - u, np.full(samples, Standing())
-    verdicts = Verdicts(estimates, readings, cleaned, 1.0 * active, 1 + u.sum(axis=1), active, standing)
+    verdicts = Verdicts(
+        estimates,
+        readings,
+        cleaned,
+        1.0 * active,
+        1 + u.sum(axis=1),
+        active,
+        standing,
+        expected * ones,
+        0.5 * ones,
+    )
     digest = Digest(MODEL, 5.0)
     for k in range(0, samples, size):
         digest.add([verdicts.take(slice(k, k + size))], [e for e in events if k <= e.index < k + size])
@@ -84,8 +94,46 @@ def test_the_page_does_not_depend_on_how_rows_are_grouped(tmp_path):
 
     digests = [digest_of(500, attacked, size=size) for size in (1, 130, 500)]
     assert len({render(digest, tmp_path) for digest in digests}) == 1
-    spans = [(each.name, each.bins.start, each.bins.stop) for each in digests[0].close_ups]
-    assert spans == [(NAMES[0], 60, 220), (NAMES[1], 441, 500)]
+    close_ups = [close_up for story in digests[0].stories for close_up in story.close_ups]
+    spans = [(each.name, each.bins.start, each.bins.stop) for each in close_ups]
+    assert spans == [(NAMES[0], 60, 211), (NAMES[0], 360, 451), (NAMES[1], 441, 500)]
+
+
+def test_incidents_come_first_with_their_reason_and_every_alarm(tmp_path):
+    def attacked(k):
+        return None if k % 200 < 100 or k % 4 == 0 else 2
+
+    digest = digest_of(1400, attacked, reading=7.0, expected=2.0)
+    page = Page(render(digest, tmp_path, misfit=0.9))
+    texts = page.texts
+    assert texts[texts.index("incidents") + 1] == "7" and texts.index("Incidents") < texts.index(
+        "Alarm timeline"
+    )
+    assert [text for text in texts if text.startswith("Incident ")] == [
+        f"Incident {k}: attack on a & b" for k in range(1, 8)
+    ]
+    assert texts.count("attack on a & b") == digest.raised == 175
+    reason = "a & b read 7 when it was first named; going by the model, it should have read 2 ± 1."
+    assert texts.count(reason) == 7 and len(page.shapes("band")) == 7 + 1  # one is in the legend
+    assert (texts.count(" overall"), texts.count(" at the end of the run")) == (6, 1)
+    assert any(text.startswith("The model no longer fits: 90%") for text in texts)
+
+
+def test_without_an_expected_reading_there_is_no_band(tmp_path):
+    page = Page(render(digest_of(50, lambda k: 2, reading=7.0, expected=np.nan), tmp_path))
+    assert len(page.shapes("band")) == 1
+    assert any(text.endswith("it should have read -2.") for text in page.texts)
+
+
+def test_of_many_incidents_the_longest_are_told_and_the_memory_stays_small(tmp_path):
+    def attacked(k):
+        return 0 if k % 40 < 2 + 5 * (k // 40 == 70) else None
+
+    short, long = digest_of(4400, attacked), digest_of(12_000, attacked)
+    assert "the 100 gravest and longest of 300" in render(long, tmp_path)
+    assert [story.incident.id for story in long.stories if story.close_ups] == [*range(1, 12), 71]
+    short.finish()
+    assert len(pickle.dumps(long)) < 1.2 * len(pickle.dumps(short))
 
 
 def test_drift_is_listed_largest_first(tmp_path):
@@ -115,7 +163,7 @@ def test_the_page_and_its_memory_stay_small(tmp_path):
         digest_of(samples, lambda k: [0, None, 1, None, 2][k // 3 % 5]) for samples in (2000, 8000)
     )
     assert len(render(long, tmp_path)) < 150_000
-    short.settle()
+    short.finish()
     assert len(pickle.dumps(long)) < 1.2 * len(pickle.dumps(short))
 
 

@@ -43,6 +43,8 @@ class Verdicts:
     score: Array
     active: NDArray[np.bool_]
     standing: NDArray[np.object_]
+    expected: Array
+    expected_std: Array
 
     def __len__(self) -> int:
         return len(self.score)
@@ -126,7 +128,15 @@ class Replay:
         assert estimates.probability is not None
         standing = self._standings(block, events)[own]
         arrived = Verdicts(
-            estimates, readings, block.cleaned[own], estimates.probability, block.score[own], active, standing
+            estimates,
+            readings,
+            block.cleaned[own],
+            estimates.probability,
+            block.score[own],
+            active,
+            standing,
+            block.expected[own],
+            block.expected_std[own],
         )
         if self._filtered:
             return Batch(arrived, events, [arrived], restart)
