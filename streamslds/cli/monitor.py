@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamslds.alarms.wording import incident_line
 from streamslds.cli import monitor_options
 from streamslds.cli.log_options import log_options, reading
 from streamslds.cli.paths import check_outputs
@@ -127,10 +128,14 @@ def command(
             if batch.restart is not None:
                 log.note(f"line {batch.restart}: the time jumps, so the monitor starts afresh")
             ended = tally.count(batch)
-            if not incidents:
+            if incidents:
+                for incident in ended:
+                    answers.show_incident(incident, tally.now, utc=log.zoned)
+                # An incident gets its one line when it ends, for which nobody at a live feed should wait.
+                if log.live and (opened := tally.newly_opened()):
+                    note(incident_line(opened, tally.now, units, utc=log.zoned))
+            else:
                 answers.show(batch, utc=log.zoned)
-            for incident in ended if incidents else ():
-                answers.show_incident(incident, tally.now, utc=log.zoned)
             if digest:
                 digest.add(batch.final, batch.events)
             if writer:

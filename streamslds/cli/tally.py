@@ -31,6 +31,7 @@ class Tally:
         self.alarms = 0
         self.now = 0
         self._incidents = Incidents()
+        self._last_told = 0  # the id that `newly_opened` has returned
         self._latest: deque[Incident] = deque(maxlen=_SUMMARISED)
 
     def count(self, batch: "Batch") -> list[Incident]:
@@ -42,6 +43,14 @@ class Tally:
         ended = self._incidents.fold(batch.events, self.now)
         self._latest += ended
         return ended
+
+    def newly_opened(self) -> Incident | None:
+        """Return the open incident, the first time that this is asked while it is open."""
+        incident = self._incidents.current
+        if incident is None or incident.id == self._last_told:
+            return None
+        self._last_told = incident.id
+        return incident
 
     def finish(self) -> Incident | None:
         """End the run. Return the incident that `count` has not returned, which may still be open."""

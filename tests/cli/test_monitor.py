@@ -200,5 +200,6 @@ def test_incidents_are_printed_alone_and_first_in_the_summary(run, tank):
     assert run("monitor", "tank.json", "-", "--incidents", stdin=unfinished).records == [
         incident | {"end": None}
     ]
-    text = run("monitor", "tank.json", "-", "--incidents", "--text", stdin=unfinished).stdout
-    assert text.startswith("Incident 1  since 60 s, still open  attack on level2")
+    result = run("monitor", "tank.json", "-", "--incidents", "--text", stdin=unfinished)
+    for text in (result.stdout, result.stderr):
+        assert text.count("Incident 1  since 60 s, still open  attack on level2") == 1
