@@ -30,6 +30,11 @@ USES = {
     ],
     "metrics": ["-c", "from streamslds.service.metrics import Metrics; Metrics('127.0.0.1:*', None).close()"],
     "mqtt": ["-c", SOURCE.format("mqtt")],
+    "notify": [
+        "-c",
+        "from streamslds.service.notifications.receiver import Receiver;"
+        "Receiver('json://127.0.0.1', 1, salt='', insecure=False)",
+    ],
     "opcua": ["-c", SOURCE.format("opc.tcp")],
     "river": ["-c", f"import runpy, streamslds.river; runpy.run_path({str(RIVER_EXAMPLE)!r})"],
     "sheets": ["-m", "streamslds", "fit", "log.xlsx"],

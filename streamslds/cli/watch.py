@@ -31,7 +31,7 @@ _COUNTS = ("samples", "missing", "duplicates", "late", "malformed")
     "--show",
     "kinds",
     multiple=True,
-    type=click.Choice(["alarm", "filtered", "smoothed", "heartbeat", "action"]),
+    type=click.Choice(["alarm", "incident", "filtered", "smoothed", "heartbeat", "action"]),
     help="Print these messages as JSON lines, also on a terminal. May be repeated.",
 )
 @click.option("--after", type=click.IntRange(0), metavar="NUMBER", help="Start after this alarm.")
@@ -54,7 +54,7 @@ def command(
     from streamslds.service import Subscriber
 
     if once and set(kinds) - {"alarm"}:
-        raise click.UsageError("--once shows alarms only: the other messages are not kept")
+        raise click.UsageError("--once shows alarms only")
     subscriber = Subscriber(
         address,
         streams=streams or None,

@@ -39,6 +39,7 @@ _SERVICE = {
     "web_certificate": Path,
     "web_key": Path,
     "web_hosts": tuple,
+    "notify": tuple,
 }
 _MONITOR = {"window": int, "method": str, "false_alarm_rate": float, "adapt": bool}
 _STREAM = _MONITOR | {
@@ -157,7 +158,8 @@ def _checked(table: dict[str, Any], kinds: dict[str, type], folder: Path) -> dic
         elif (
             kind in (list, tuple, float) or type(value) is not kind or (kind is int and not 0 < value < 2**63)
         ):
-            raise ValueError(f"{name} must be {_WANTED[kind]}, not {value!r}")
+            found = "" if name == "notify" else f", not {value!r}"  # its addresses hold secrets
+            raise ValueError(f"{name} must be {_WANTED[kind]}{found}")
         checked[name] = value
     return checked
 

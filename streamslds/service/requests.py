@@ -20,6 +20,7 @@ _QUESTIONS = {
     "status": ("streams", "brief"),
     "describe": ("stream",),
     "replay": ("after", "streams"),
+    "incident_replay": ("after", "streams"),
     "history": ("stream", "before", "limit"),
     "recent": ("stream",),
     "readings": ("number",),
@@ -32,7 +33,14 @@ _FIELDS = {kind: frozenset({"v", "type", "id", *fields}) for kind, fields in (_Q
 class Requests:
     """Called between commits, so all that an answer shows is durable."""
 
-    def __init__(self, engine: Engine, totals: dict[str, int], publish: str) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        totals: dict[str, int],
+        publish: str,
+        notifications: Callable[[], list[Message]] = list,
+    ) -> None:
+        self._notifications = notifications
         self._engine, self._totals, self._publish = engine, totals, publish
         self._history = engine.store.history
 
@@ -70,7 +78,11 @@ class Requests:
             found = {s.name: self._stream_status(s, counts.get(s.name, Counts()), brief) for s in streams}
         else:
             found = {s.name: {"counters": s.status()["counters"]} for s in streams if rights.may_feed(s.name)}
-        return self._totals | {"last_action": self._history.last_action, "streams": found}
+        return self._totals | {
+            "last_action": self._history.last_action,
+            "notifications": self._notifications() if rights.read else [],
+            "streams": found,
+        }
 
     def _stream_status(self, served: ServedStream, counts: Counts, brief: bool) -> Message:
         """Add to a heartbeat's fields, which list only the latest unacknowledged alarm on each input."""
@@ -101,10 +113,12 @@ class Requests:
         return {"stream": served.name, "dt": model.dt, "kinds": kinds, "channels": channels} | names | options
 
     def _replay_of(self, request: Message, rights: Rights) -> Message:
-        after, wanted = wire.count(request, "after"), None
-        if request.get("streams") is not None:
-            wanted = set(map(self._engine.known_stream, _names(request)))
-        return {"after": after} | self._history.replay(after, wanted)
+        after = wire.count(request, "after")
+        return {"after": after} | self._history.replay(after, self._known_names(request))
+
+    def _incident_replay_of(self, request: Message, rights: Rights) -> Message:
+        after = wire.count(request, "after")
+        return {"after": after} | self._engine.store.incidents.replay(after, self._known_names(request))
 
     def _history_of(self, request: Message, rights: Rights) -> Message:
         stream = None if request.get("stream") is None else self._engine.known_stream(request["stream"])
@@ -137,6 +151,12 @@ class Requests:
             "actions": self._history.actions_on(alarm["number"]),
             "unacknowledged": self._engine.store.unacknowledged.get(alarm["number"]) is not None,
         } | self._engine.excerpts.read(alarm, served.trend if served else None)
+
+    def _known_names(self, request: Message) -> set[str] | None:
+        """The streams that a request names, which may have been removed, or None for all."""
+        if request.get("streams") is None:
+            return None
+        return set(map(self._engine.known_stream, _names(request)))
 
     def _named(self, request: Message) -> list[ServedStream]:
         if request.get("streams") is None:

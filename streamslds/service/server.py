@@ -20,6 +20,7 @@ from streamslds.service.complaints import Complaints
 from streamslds.service.console import Console, Mailbox, Reply
 from streamslds.service.limits import secure_open_files
 from streamslds.service.metrics import Metrics
+from streamslds.service.notifications.notifier import Notifier
 from streamslds.service.publisher import Publisher
 from streamslds.service.requests import Requests
 from streamslds.service.settings import Config
@@ -59,6 +60,7 @@ class Server:
             # The store comes first: a second service must be refused before it touches any address.
             store = stack.enter_context(closing(Store(config.store, config.keep_alarms)))
             self._engine = engine = Engine(config, store)
+            self._notifier = Notifier(engine)
             self._started = lifecycle.start(engine, reset)
             self._mailbox = stack.enter_context(closing(Mailbox()))
             self.console = Console(self._mailbox, self._answer)
@@ -94,7 +96,7 @@ class Server:
         self.address, self._publish_address = (
             security.absolute(socket.getsockopt_string(zmq.LAST_ENDPOINT)) for socket in (router, outlet)
         )
-        self._requests = Requests(engine, complaints.totals, self._publish_address)
+        self._requests = Requests(engine, complaints.totals, self._publish_address, self._notifier.status)
         self._producers = Producers(router, engine, self._requests, complaints, self._authenticator)
         self._publisher = Publisher(outlet, engine)
 
@@ -133,6 +135,7 @@ class Server:
             self._drain(inlets, lambda: engine.busy and time.monotonic() < deadline, deadline)
             with engine.store.transaction():
                 engine.save()
+                self._notifier.finish()
         finally:
             self._complaints.sum_up(final=True)
         log.info("stopped")
@@ -147,12 +150,16 @@ class Server:
             if read:
                 engine.watch(group, began)
         self._connections.remember(group, tick)
+        if tick:
+            self._notifier.remember(group)
         try:
             engine.commit(group)
         except StoreError as error:
             self._producers.unavailable(group.receipts.get(self._producers, []), str(error))
             raise
         self._announce(group, tick)
+        if tick:
+            self._notifier.send()
         if self._metrics and group.receipts:
             self._metrics.group_seconds.observe(time.monotonic() - began)
         self._publisher.beat(began)
@@ -216,6 +223,7 @@ class Server:
                     raise ValueError(f"{name} can be changed only by a restart")
             secure_open_files(config)
             rights, change = access.rights_by_key(config), lifecycle.Reload(engine, config)
+            receivers = self._notifier.plan(config)
             sources = self._connections.plan(config)
         except StoreError:
             raise
@@ -225,6 +233,7 @@ class Server:
         self._drain(
             self._connections.pause_for(sources), lambda: any(served.backlog for served in change.ending)
         )
+        self._notifier.follow(receivers)
         group = change.apply()
         self._connections.follow(sources)
         self._poll_sources()

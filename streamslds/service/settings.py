@@ -40,3 +40,4 @@ class Config:
     readers: tuple[Path, ...] = ()
     operators: tuple[Path, ...] = ()
     insecure: bool = False
+    notify: tuple[str, ...] = field(default=(), repr=False)  # these addresses hold secrets

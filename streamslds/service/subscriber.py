@@ -11,6 +11,7 @@ import zmq
 
 from streamslds.service import security, wire
 from streamslds.service.client import Client
+from streamslds.service.incident_follower import IncidentFollower
 from streamslds.service.security import File
 from streamslds.service.wire import Message
 
@@ -18,22 +19,23 @@ _CHECK = 1.0  # seconds between questions about alarms that were missed
 
 
 class AlarmsLost(Exception):
-    """The service no longer has alarms that this subscriber missed. It goes on with those there are."""
+    """The service no longer has alarms or incidents that this subscriber missed. It goes on with the rest."""
 
 
 class Subscriber(Client):
     """Yields the service's messages as dictionaries; `message["type"]` is one of `kinds`.
 
-    Alarms come once and in order however late, slow or often disconnected the subscriber is. Estimates
-    (one dictionary a sample), heartbeats and actions are live only: those published while it is away
-    are gone.
+    Alarms come once and in order however late, slow or often disconnected the subscriber is, and so do
+    the openings and endings of incidents. Estimates (one dictionary a sample), heartbeats and actions are
+    live only: those published while it is away are gone.
 
     Args:
         address, key, server_key: As for `Producer`.
         streams: The names of those to follow. By default it follows all.
-        kinds: Some of "alarm", "filtered", "smoothed", "heartbeat" and "action".
+        kinds: Some of "alarm", "incident", "filtered", "smoothed", "heartbeat" and "action".
         after, store: The `position` and `store` of an earlier subscriber, to go on where it stopped.
             Without them, the alarms start at the oldest kept.
+        after_incident: Likewise its `incident_position`, for the messages of incidents.
         publish: The address of the service's PUB socket, needed only if a tunnel changes its port.
     """
 
@@ -45,6 +47,7 @@ class Subscriber(Client):
         kinds: Iterable[str] = ("alarm",),
         after: int | None = None,
         store: str | None = None,
+        after_incident: int | None = None,
         publish: str | None = None,
         key: File | None = None,
         server_key: File | None = None,
@@ -56,6 +59,13 @@ class Subscriber(Client):
         self._cursor = None if after is None else wire.count({"after": after}, "after")  # the last fetched
         self.position = after or 0  # every alarm up to this number has been handed out
         self.store = store  # the identity of the store in which the numbers count
+        self.incident_position = after_incident or 0  # the number of the last incident message handed out
+        self._incidents = None
+        if "incident" in self._kinds:
+            after_incident = after_incident and wire.count(
+                {"after_incident": after_incident}, "after_incident"
+            )
+            self._incidents = IncidentFollower(self._streams, after_incident, store)
         super().__init__(address, key, server_key, sndhwm=4)
         self._ready: deque[Message] = deque()
         self._poller = zmq.Poller()
@@ -78,7 +88,12 @@ class Subscriber(Client):
             now = monotonic()
             if now >= self._next_check:
                 self._ask_for_alarms()
-            ready = dict(self._poller.poll(math.ceil(1000 * max(0, min(deadline, self._next_check) - now))))
+            wake_at = min(deadline, self._next_check)
+            if self._incidents:
+                if now >= self._incidents.next_question:
+                    self._send(self._incidents.question(now))
+                wake_at = min(wake_at, self._incidents.next_question)
+            ready = dict(self._poller.poll(math.ceil(1000 * max(0, wake_at - now))))
             if self._socket in ready:
                 self._replayed(msgpack.unpackb(self._socket.recv()))
             elif self._live is not None and ready:
@@ -88,6 +103,8 @@ class Subscriber(Client):
         message = self._ready.popleft()
         if message["type"] == "alarm":
             self.position = message["number"]
+        elif message["type"] == "incident":
+            self.incident_position = message["number"]
         return message
 
     def close(self) -> None:
@@ -98,14 +115,18 @@ class Subscriber(Client):
     def _ask_for_alarms(self) -> None:
         # One who wants no alarms asks for those past the end: the reply still says where to subscribe.
         after = (self._cursor or 0) if "alarm" in self._kinds else 2**63 - 1
-        with contextlib.suppress(zmq.Again):
-            question = wire.message("replay", after=after, streams=self._streams)
-            self._socket.send(msgpack.packb(question), zmq.NOBLOCK)
+        self._send(wire.message("replay", after=after, streams=self._streams))
         self._next_check, self._asking = monotonic() + _CHECK, True
+
+    def _send(self, question: Message) -> None:
+        with contextlib.suppress(zmq.Again):  # the service is away, and will be asked again
+            self._socket.send(msgpack.packb(question), zmq.NOBLOCK)
 
     def _published(self, message: Message) -> None:
         if message["type"] in ("heartbeat", "action"):
             self._ready.append(message)
+        elif self._incidents and message["type"] == "incident":
+            self._incidents.published(message)
         elif message["type"] != "alarm":
             self._ready.extend(wire.by_sample(message))
         elif message["store"] == self.store and self._cursor == message["number"] - 1:
@@ -120,6 +141,9 @@ class Subscriber(Client):
     def _replayed(self, reply: Message) -> None:
         if reply["type"] == "error":
             raise ValueError(reply["reason"])
+        if self._incidents and reply["type"] == "incident_replay":
+            self._incidents_replayed(self._incidents, reply)
+            return
         self._asking = False
         self._find_publisher(reply["publish"])
         if "alarm" not in self._kinds:
@@ -147,6 +171,14 @@ class Subscriber(Client):
             self._cursor = max(cursor, reply["through"])
             if self._cursor < reply["last_alarm"]:
                 self._next_check = 0.0
+
+    def _incidents_replayed(self, follower: IncidentFollower, reply: Message) -> None:
+        if "alarm" not in self._kinds:
+            self.store = reply["store"]
+        if loss := follower.loss_shown_by(reply):
+            self.incident_position = follower.fetched or 0
+            raise AlarmsLost(loss)
+        self._ready.extend(follower.news_in(reply))
 
     def _restart(self, cursor: int | None, why: str) -> None:
         self._cursor, self.position, self._next_check = cursor, cursor or 0, 0.0

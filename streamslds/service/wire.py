@@ -10,7 +10,7 @@ import msgpack
 
 VERSION = 1
 ADDRESS = "tcp://127.0.0.1:5570"
-KINDS = ("alarm", "filtered", "smoothed", "heartbeat", "action")
+KINDS = ("alarm", "filtered", "smoothed", "heartbeat", "action", "incident")
 ACTIONS = ("acknowledge", "shelve", "unshelve", "accept", "comment")
 
 MAX_MESSAGE = 2**20  # bytes

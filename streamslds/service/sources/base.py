@@ -85,8 +85,8 @@ class Source:
     def durable(self, receipts: list[Any]) -> None:
         """These deliveries are on the disk, or were refused for good. They come in the order delivered."""
 
-    def alarm(self, alarm: Message) -> None:
-        """An alarm of one of the streams is on the disk. This must not block."""
+    def announced(self, message: Message) -> None:
+        """An alarm or an incident message of one of the streams is on the disk. This must not block."""
 
     def pause(self) -> None:
         """Deliver no more. What was delivered is still made durable, and then `close` is called."""

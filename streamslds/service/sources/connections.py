@@ -108,8 +108,8 @@ class Connections:
         """Tell the sources what a commit has made durable."""
         for message in group.announcements:
             served = self._engine.streams.get(message["stream"])
-            if served and served.source and message["type"] == "alarm":
-                served.source.alarm(message)
+            if served and served.source and message["type"] in ("alarm", "incident"):
+                served.source.announced(message)
         for each in self._running.values():
             if receipts := each.source.inlet.settled():
                 each.source.durable(receipts)

@@ -141,7 +141,10 @@ class IncidentTables:
     def __init__(self, db: Database) -> None:
         self._db = db
         self.last_number: int = db.value("SELECT max(number) FROM incidents") or 0
-        self.last_change: int = db.value("SELECT max(number) FROM incident_log") or 0
+        # When a copy of the store is put back, the log's numbers leap like the alarms', so that none is used
+        # twice. An alarm leads to at most three entries: an opening, an escalation and an ending.
+        last_unused = 3 * (db.value("SELECT max(resumed) FROM restores") or 0)
+        self.last_change: int = max(db.value("SELECT max(number) FROM incident_log") or 0, last_unused)
 
     def begin(self, stream: str, story: Incident, logged: float) -> StoredIncident:
         """Number a new incident, and forget the one that is now too old. It is stored by `put`."""
@@ -216,7 +219,9 @@ class IncidentTables:
         self._db.execute(
             "INSERT INTO incident_log VALUES (?, ?, ?)", self.last_change, change["stream"], seal(change)
         )
-        self._db.execute("DELETE FROM incident_log WHERE number <= ?", self.last_change - 2 * KEPT)
+        if self.last_change % 1000 == 0:  # counting the entries is too slow to do each time
+            newest_unkept = "SELECT number FROM incident_log ORDER BY number DESC LIMIT 1 OFFSET ?"
+            self._db.execute(f"DELETE FROM incident_log WHERE number <= ({newest_unkept})", 2 * KEPT)
         return change
 
     def changes(self, after: int, streams: Collection[str] | None = None) -> list[Message]:
@@ -229,6 +234,21 @@ class IncidentTables:
             if len(found) == PAGE:
                 break
         return found
+
+    def count_after(self, number: int) -> int:
+        """Return how many entries of the log are numbered above this."""
+        return self._db.value("SELECT count(*) FROM incident_log WHERE number > ?", number)
+
+    def replay(self, after: int, streams: Collection[str] | None) -> Message:
+        """Return a page of the log, as the fields of the reply."""
+        changes = self.changes(after, streams)
+        oldest = self._db.value("SELECT min(number) FROM incident_log") or 0
+        return {
+            "changes": changes,
+            "through": changes[-1]["number"] if len(changes) == PAGE else self.last_change,
+            "last_change": self.last_change,
+            "too_old": after + 1 < oldest and self.count_after(0) >= 2 * KEPT,
+        }
 
     def _select(self, rest: str, *values: Any) -> list[StoredIncident]:
         records = self._db.records(f"SELECT body FROM incidents AS i {rest}", *values)

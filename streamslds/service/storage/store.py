@@ -77,10 +77,10 @@ class Store(Database):
         self.batch: int = self.value("SELECT max(batch) FROM journal") or trimmed
         if self.value("SELECT count(*) FROM journal") != self.batch - trimmed:
             raise self.damaged("part of its journal is missing")
-        self.incidents = IncidentTables(self)
         self.unacknowledged = Unacknowledged(self)
         self.history = History(self, self.id, keep_alarms)
         self.history.resume(self._custody.resume_after(self.id, self.last_alarm, marked=version > 1))
+        self.incidents = IncidentTables(self)
         self._mark()
         self.installation = self.id + self._custody.home  # a copy in another place has another
 

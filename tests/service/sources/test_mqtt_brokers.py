@@ -258,3 +258,22 @@ def test_a_broker_that_hangs_up_on_the_exact_topics_is_read_without_them(make_mo
     mock.strict = True
     serve(TANK, a=feed(mock)).connected()
     assert (mock.connections, mock.filters) == (2, {"plant/a/#"})
+
+
+def test_incidents_have_a_topic_of_their_own_and_wait_for_the_broker(broker, serve):
+    stream = feed(broker, alarm_topic="plant/a/alarms", incident_topic="plant/a/incidents")
+    of_alarms, of_incidents = broker.client("plant/a/alarms"), broker.client("plant/a/incidents")
+    service = serve(PLANT, a=stream).connected()
+    alarms = raise_alarms(service)
+    changes = service.ask("incident_replay", after=0)["changes"]
+    assert [change["state"] for change in changes] == ["opened", "ended"] * 5
+    until(lambda: of_incidents.received == changes and of_alarms.received == alarms)
+    assert service.status()["counters"]["malformed"] == 0  # the stream's own filter covers both topics
+
+    broker.kill()
+    with Producer(service.address) as producer:
+        producer.send_many(readings(100), times=START + np.arange(500, 600))
+    service.stop()
+    listener = broker.start().client("plant/a/incidents")
+    missed = service.start().ask("incident_replay", after=10)["changes"]
+    until(lambda: len(missed) == 2 and listener.received[-2:] == missed)

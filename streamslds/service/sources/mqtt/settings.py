@@ -15,7 +15,7 @@ from streamslds.support.text import quoted
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _TLS: dict[str, type] = {"ca_file": Path, "certificate": Path, "private_key": Path}
 _LOGIN = remote.LOGIN_SETTINGS | _TLS | {"client_id": str}
-SETTINGS = _LOGIN | {"tags": dict, "alarm_topic": str}
+SETTINGS = _LOGIN | {"tags": dict} | dict.fromkeys(topics.OUTGOING, str)
 
 
 def broker(stream: StreamConfig) -> remote.Server:
@@ -32,10 +32,10 @@ def check(stream: StreamConfig, insecure: bool) -> None:
         topics.check("topic", stream.topic, wildcards=True)
     for channel, topic in tags.items():
         topics.check(f"the tag of {quoted(channel)}", topic, wildcards=False)
-    if "alarm_topic" in settings:
-        topics.check("alarm_topic", settings["alarm_topic"], wildcards=False)
-        if settings["alarm_topic"] in (stream.topic, *tags.values()):
-            raise ValueError("alarm_topic must not be a topic that brings the readings")
+    for name in settings.keys() & topics.OUTGOING:
+        topics.check(name, settings[name], wildcards=False)
+        if settings[name] in (stream.topic, *tags.values()):
+            raise ValueError(f"{name} must not be a topic that brings the readings")
     if settings.get("client_id") == "":
         raise ValueError("client_id must not be empty")
     if "private_key" in settings and "certificate" not in settings:

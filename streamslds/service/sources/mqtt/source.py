@@ -18,7 +18,7 @@ from streamslds.service.sources.inlet import Inlet
 from streamslds.service.sources.mqtt import settings
 from streamslds.service.sources.mqtt.link import Acknowledgement, Link, WrongVersion
 from streamslds.service.sources.mqtt.messages import MessageReader
-from streamslds.service.sources.mqtt.publishing import Publisher
+from streamslds.service.sources.mqtt.publishing import LOGS, Publisher
 from streamslds.service.sources.mqtt.redelivery import Packet, Unconfirmed, checksum
 from streamslds.service.sources.mqtt.subscriptions import Subscriptions
 from streamslds.service.sources.mqtt.topics import Routes
@@ -65,8 +65,10 @@ class MqttSource(RemoteSource):
         self._subscriptions = Subscriptions(
             self._routes.filters, exact_topics, self._saved.get("filters", [])
         )
-        if topics := settings.topics_by_stream(self.streams, "alarm_topic"):
-            self._publishers.append(Publisher(topics, self.inlet.ask, self._saved.get("published")))
+        for stored_log in LOGS:
+            if topics := settings.topics_by_stream(self.streams, stored_log.topic_setting):
+                position = self._saved.get(stored_log.position_key)
+                self._publishers.append(Publisher(stored_log, topics, self.inlet.ask, position))
         is_new_session = not self._subscriptions.at_broker
         super().start()
         # A broker keeps nothing for a session that has yet to subscribe. One on this machine answers at once.
@@ -96,7 +98,7 @@ class MqttSource(RemoteSource):
             "marks": self._unconfirmed.saved(),
             "filters": self._subscriptions.at_broker,
             "held": self._reader.saved(),
-            "published": self._publishers[0].position if self._publishers else None,
+            **{publisher.stored_log.position_key: publisher.position for publisher in self._publishers},
         }
         if saved == self._saved:
             return None
@@ -108,7 +110,7 @@ class MqttSource(RemoteSource):
             packets = [receipt.packet for receipt in its_receipts if receipt.is_last_copy]
             link.acknowledge([Acknowledgement(p.id, partial(self._unconfirmed.confirm, p)) for p in packets])
 
-    def alarm(self, alarm: Message) -> None:
+    def announced(self, message: Message) -> None:
         for publisher in self._publishers:
             publisher.notify()
             self._wake()

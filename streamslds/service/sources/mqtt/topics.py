@@ -10,6 +10,8 @@ from paho.mqtt.matcher import MQTTMatcher
 from streamslds.service.settings import StreamConfig
 from streamslds.support.text import quoted
 
+OUTGOING = ("alarm_topic", "incident_topic")  # the settings that name topics to publish on
+
 
 class Route(NamedTuple):
     stream: str
@@ -43,7 +45,8 @@ def disjoint(filters: Iterable[str]) -> list[str]:
                     new = union
                     break
             kept.setdefault(_prefix(new), set()).add(new)
-        before, wanted = wanted, set().union(*kept.values())
+        before = wanted
+        wanted = set().union(*kept.values())
         if wanted == before:
             return sorted(wanted)
 
@@ -73,7 +76,7 @@ class Routes:
     def __init__(self, streams: Mapping[str, StreamConfig]) -> None:
         self._streams = streams
         self._tagged: dict[str, list[Route]] = {}
-        self._alarms = {stream.source.get("alarm_topic") for stream in streams.values()}
+        self._outgoing = {stream.source.get(name) for stream in streams.values() for name in OUTGOING}
         readers: dict[str, list[str]] = {}
         for name, stream in streams.items():
             for channel, topic in stream.source.get("tags", {}).items():
@@ -87,7 +90,7 @@ class Routes:
         self.find = functools.lru_cache(2**16)(self._find)
 
     def _find(self, topic: str) -> list[Route]:
-        if topic in self._alarms:
+        if topic in self._outgoing:
             return []
         routes = self._tagged.get(topic, [])
         tagged = {route.stream for route in routes}
