@@ -115,17 +115,17 @@ def reason_sentence(
         witnesses: The channels that vouch for it.
     """
     name = printable(suspect.name)
-    size = "" if suspect.size is None else f" by {size_text(suspect.size, unit)}"
     if suspect.kind == "silent":
         return f"{name} stopped sending readings."
     if suspect.kind == "stuck":
         return f"{name} repeated one value for far longer than it normally does."
     if suspect.kind == "drift":
+        size = "" if suspect.size is None else f" by {size_text(suspect.size, unit)}"
         return f"{name} has drifted{size}, which is more than it did in the log that the model was fitted to."
     if disagreement is None:
         if suspect.kind == "unexplained":
             return f"The readings disagreed with each other, {name} the most, and no input explains it."
-        return f"The sensors moved as if {name} were off{size}."
+        return f"The readings moved as an attack on {name} would move them."
     reading, expected, std = disagreement
     digits = _digits(max(abs(reading), abs(expected)), abs(reading - expected))
     should = f"{expected:.{digits}g}" if std is None else f"{expected:.{digits}g} ± {2 * std:.2g}"

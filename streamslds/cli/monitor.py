@@ -132,7 +132,7 @@ def command(
                 for incident in ended:
                     answers.show_incident(incident, tally.now, utc=log.zoned)
                 # An incident gets its one line when it ends, for which nobody at a live feed should wait.
-                if log.live and (opened := tally.newly_opened()):
+                if (log.live or log_path == "-") and (opened := tally.newly_opened()):
                     note(incident_line(opened, tally.now, units, utc=log.zoned))
             else:
                 answers.show(batch, utc=log.zoned)

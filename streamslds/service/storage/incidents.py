@@ -99,8 +99,6 @@ class StoredIncident:
     def reason(self, suspect: Suspect) -> str:
         """Say in a sentence why a channel is suspected."""
         note = self.note(suspect.name)
-        if suspect.name not in self.notes and suspect.kind == "attack":
-            return f"An attack on {printable(suspect.name)} explained the readings best."
         return wording.reason_sentence(suspect, note.disagreement, note.witnesses, note.unit)
 
     def summary(self, now: int | None = None) -> str:

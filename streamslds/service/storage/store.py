@@ -94,7 +94,8 @@ class Store(Database):
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """All that the block writes is on the disk when it ends, or none of it is."""
-        batch, last_alarm = self.batch, self.last_alarm
+        batch = self.batch
+        last_alarm = self.last_alarm
         with self.explained():
             try:
                 if not self._db.in_transaction:
@@ -121,7 +122,8 @@ class Store(Database):
 
     def summaries(self) -> dict[str, Any]:
         """By stream, the latest summary that was stored with a checkpoint or a batch. Version 1 has none."""
-        saved, query = self.checkpointed(), "SELECT stream, summary FROM checkpoints WHERE summary NOT NULL"
+        saved = self.checkpointed()
+        query = "SELECT stream, summary FROM checkpoints WHERE summary NOT NULL"
         latest = {stream: self.unseal(body) for stream, body in self.rows(query)}
         for batch, body in self.rows(
             "SELECT batch, summaries FROM journal WHERE summaries NOT NULL ORDER BY 1"
