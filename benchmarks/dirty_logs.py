@@ -20,39 +20,52 @@ from streamslds.evaluation.watching import MonitorWatcher
 from streamslds.identification import fit
 
 SHARES = (0.05, 0.075, 0.1)  # of the training rows that are spoilt, plant by plant in turn
-HEADINGS = [
-    "plant",
-    "named, clean log",
-    "named, spoilt and cleaned",
-    "named, spoilt and not cleaned",
-    "faulty rows left out",
-    "other rows left out",
-]
+SPOILT = ["named, clean log", "named, spoilt", "without cleaning", "spoilt rows left out", "others left out"]
+CLEAN = ["rows left out", "named", "without cleaning", "in alarm", "without cleaning"]
 
 
-def named(result, log, seed):
-    """The share of the feed's forgeries whose first alarm names the forged sensor alone."""
+def scored(result, log, seed):
+    """Return the `FIGURES` of a fit by name. Every fit of a plant faces the same forgeries."""
     figures = forged(lambda *training: MonitorWatcher.of(result.model, RATE), log, seed)
-    return figures[FIGURES.index("named")]
+    return dict(zip(FIGURES, figures, strict=True))
+
+
+def left_out(result, count):
+    """Tell which of so many rows a fit has listed as left out."""
+    rows = np.zeros(count, bool)
+    for stretch in result.left_out:
+        rows[stretch.first_row : stretch.last_row + 1] = True
+    return rows
 
 
 def measure(log, share, seed):
-    """Return one plant's figures. All three models face the same feed and the same forgeries."""
+    """Return one plant's figures under the headings `SPOILT`, and then those under `CLEAN`."""
     readings, commands = log.training()
     commands = {f"command {i}": column for i, column in enumerate(commands.T)} or None
+    clean_fit = fit(readings, commands=commands)
+    clean = scored(clean_fit, log, seed)
+    as_it_is = (
+        scored(fit(readings, commands=commands, clean=False), log, seed) if clean_fit.left_out else clean
+    )
+
     spoilt, faults = spoil(readings, share, seed)
-    fits = [
-        fit(readings, commands=commands),
-        fit(spoilt, commands=commands),
-        fit(spoilt, commands=commands, clean=False),
-    ]
     faulty = np.zeros(len(readings), bool)
     for fault in faults:
         faulty[fault.rows] = True
-    left_out = np.zeros(len(readings), bool)
-    for stretch in fits[1].left_out:
-        left_out[stretch.first_row : stretch.last_row + 1] = True
-    return [*(named(result, log, seed) for result in fits), left_out[faulty].mean(), left_out[~faulty].mean()]
+    spoilt_fit = fit(spoilt, commands=commands)
+    found = left_out(spoilt_fit, len(readings))
+    return [
+        clean["named"],
+        scored(spoilt_fit, log, seed)["named"],
+        scored(fit(spoilt, commands=commands, clean=False), log, seed)["named"],
+        found[faulty].mean(),
+        found[~faulty].mean(),
+        left_out(clean_fit, len(readings)).mean(),
+        clean["named"],
+        as_it_is["named"],
+        clean["clean"],
+        as_it_is["clean"],
+    ]
 
 
 def main():
@@ -71,7 +84,9 @@ def main():
         if name in (arguments.plants or logs)
     }
     rows["mean"] = np.mean(list(rows.values()), axis=0)
-    table(HEADINGS, [[name, *(f"{figure:.3f}" for figure in figures)] for name, figures in rows.items()])
+    cells = {name: [f"{figure:.3f}" for figure in figures] for name, figures in rows.items()}
+    table(["spoilt log", *SPOILT], [[name, *row[: len(SPOILT)]] for name, row in cells.items()])
+    table(["clean log", *CLEAN], [[name, *row[len(SPOILT) :]] for name, row in cells.items()])
 
 
 if __name__ == "__main__":

@@ -1,16 +1,15 @@
 """How far the channels of each row disagree, under a Gaussian that the faulty rows have not spoilt."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from streamslds.support.arrays import Array, Mask
 
 # The Gaussian is fitted to at most so many rows, evenly spread.
 MOST_ROWS = 5000
-# The robust fit starts from this share of the rows, so that the rest may be anything.
-CORE = 0.75
 # Distances are smoothed over so many rows, because a fault lasts and noise does not.
 SMOOTHING = 9
 # A row is unusual if its strangeness is over this: one channel five standard deviations out.
@@ -41,9 +40,10 @@ class Agreement:
         centred = rows - self.mean
         return np.einsum("ki,ki->k", centred @ self.precision, centred) - _allowance(len(self.mean))
 
-    def unusual(self, table: Array) -> Mask:
-        """Tell which rows lie in a run of unusual ones."""
-        return median_filter(self.strangeness(table), SMOOTHING) > UNUSUAL
+    def worst_sensor(self, rows: Array, p: int) -> Array:
+        """Return each row's largest squared z-score of any of the first `p` channels, given the others."""
+        scores = (rows - self.mean) @ (self.precision[:, :p] / np.sqrt(np.diag(self.precision)[:p]))
+        return np.max(scores**2, axis=1)
 
     def fill(self, table: Array, missing: Mask) -> None:
         """Replace the missing entries of a table by their expected values given the rest of their rows."""
@@ -105,23 +105,31 @@ class Agreement:
         return bool(distance - _allowance(len(moments) - len(sensors)) < ORDINARY)
 
 
-def robust_agreement(table: Array, usable: Mask) -> Agreement:
-    """Fit the Gaussian to the `usable` rows that agree with each other.
+def robust_agreement(
+    table: Array, usable: Mask, oddness: Callable[[Agreement, Array], Array], core: float
+) -> Agreement:
+    """Fit the Gaussian to the `usable` rows that are not odd, by a measure such as `Agreement.strangeness`.
 
-    Concentration steps, as in the minimum covariance determinant, find a core of the rows. All rows that
-    are not unusual then join it, again and again. So heavy tails come back, and separate clusters do not.
+    Concentration steps, as in the minimum covariance determinant, find the `core` share of the rows that
+    agree best. All rows that are not unusual then join them, again and again. So heavy tails come back, and
+    separate clusters do not.
     """
     kept = usable
     for _ in range(_CONCENTRATION_STEPS):
-        strangeness = uniform_filter1d(Agreement(table, kept).strangeness(table), SMOOTHING)
-        kept = usable & (strangeness <= np.quantile(strangeness[usable], CORE))
+        lasting = uniform_filter1d(oddness(Agreement(table, kept), table), SMOOTHING)
+        kept = usable & (lasting <= np.quantile(lasting[usable], core))
     for _ in range(_MOST_GROWTH_STEPS):
         agreement = Agreement(table, kept)
-        joining = usable & ~kept & ~agreement.unusual(table)
+        joining = usable & ~kept & ~unusual(oddness(agreement, table))
         if joining.mean() < 1e-3:
             break
         kept = kept | joining
     return agreement
+
+
+def unusual(oddness: Array) -> Mask:
+    """Tell which rows lie in a run of unusual ones."""
+    return uniform_filter1d((oddness > UNUSUAL).astype(float), SMOOTHING) > 0.5
 
 
 def _allowance(channels: int) -> float:

@@ -24,10 +24,12 @@ LONGEST = 1000
 EARLY = 3
 # A delay must take this share off the variance of the sensor's errors, in each half of the log.
 LEAST_GAIN = 0.2
-# The search fits its own short autoregression, with at most so many lags, regressors and rows.
+# The search fits its own short autoregression, with at most so many lags and regressors.
 _DEPTH = 6
 _REGRESSORS = 120
-_MOST_ROWS = 20_000
+# It uses fewer rows when there are many pairs of channels, within these bounds.
+_MOST_PRODUCTS = 4_000_000
+_ROWS = (3000, 20_000)
 # A correlation is worth a trial if it is so many standard errors from zero.
 _SIGNIFICANT = 6.0
 
@@ -47,7 +49,8 @@ class Delay(NamedTuple):
 
 def find_delays(records: list[Array], p: int) -> list[Delay]:
     """Return at most one delay for each of the `p` sensors, shortest first. The records are standardised."""
-    table = np.concatenate([record[:_MOST_ROWS] for record in records])[:_MOST_ROWS]
+    most = int(np.clip(_MOST_PRODUCTS // (p * records[0].shape[1]), *_ROWS))
+    table = np.concatenate([record[:most] for record in records])[:most]
     count, width = table.shape
     lengths = np.array([len(record) for record in records])
     longest = min(LONGEST, count // 10, int(lengths @ lengths / lengths.sum()) // 3)

@@ -6,6 +6,7 @@ it happens again and again. Sensors that go dead are not excused by doing so oft
 plant takes notice: that is how an outage looks.
 """
 
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ from streamslds.identification.suspects import (
 )
 from streamslds.support.arrays import Array, Mask, runs
 
+# The robust fits start from these shares of the rows, so that the others may be anything.
+CORE = 0.75
+SECOND_CORE = 0.9
 # A mode is seen so often: its occurrences, times the sensors that take part. A shutdown counts once.
 RECURRING = 6
 # Two stretches are alike if their sensors' offsets differ by less than this share.
@@ -62,10 +66,7 @@ def find_faults(table: Array, p: int, starts: NDArray[np.int_]) -> Faults:
     running = history.read & ~rows_of(stops, len(table))
     if running.sum() < max(FEWEST_ROWS, ROWS_A_CHANNEL * len(moving)):
         return Faults([], [])
-    Agreement(history.standard, running).fill(history.standard, np.isnan(history.table))
-    # The robust fit lacks the rarer modes too. The second fit has them, and so finds the faults within them.
-    faults = _faults(history, robust_agreement(history.standard, running), running)
-    faults = _faults(history, Agreement(history.standard, running & ~rows_of(faults, len(table))), running)
+    faults = _search(history, running)
 
     def in_table(suspects: list[Suspect]) -> list[Suspect]:
         return [suspect._replace(sensors=moving[suspect.sensors].tolist()) for suspect in suspects]
@@ -79,6 +80,21 @@ def rows_of(suspects: list[Suspect], count: int) -> Mask:
     for suspect in suspects:
         rows[suspect.start : suspect.stop] = True
     return rows
+
+
+def _search(history: History, running: Mask) -> list[Suspect]:
+    """Return the faults among the `running` rows. Two robust fits find candidates, and a plain one decides."""
+    table = history.standard
+    Agreement(table, running).fill(table, np.isnan(history.table))
+    # Several sensors that are wrong together show only in the distance of the whole row.
+    agreement = robust_agreement(table, running, Agreement.strangeness, CORE)
+    candidates = rows_of(_faults(history, agreement, running), len(table))
+    # That fit may have spent its trimming on rare modes, so the next trims by the sensors' own errors.
+    worst_sensor = partial(Agreement.worst_sensor, p=history.p)
+    agreement = robust_agreement(table, running & ~candidates, worst_sensor, SECOND_CORE)
+    candidates |= rows_of(_faults(history, agreement, running), len(table))
+    # The last fit has all the modes, so their rows no longer look unusual.
+    return _faults(history, Agreement(table, running & ~candidates), running)
 
 
 def _faults(history: History, agreement: Agreement, running: Mask) -> list[Suspect]:

@@ -1,5 +1,6 @@
 """Proposing stretches of a log that may be faulty. `faults` then decides which of them are."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamslds.identification.agreement import Agreement
+from streamslds.identification.agreement import Agreement, unusual
 from streamslds.identification.given import LONG_GAP, held
 from streamslds.support.arrays import Array, Mask, runs
 
@@ -23,12 +24,15 @@ ABRUPT = 0.7
 RUN_DOWN = 3
 # A value is near an end of its range from so many standard deviations on.
 EXTREME = 1.5
-# A step is a jump from so many large steps on. The jump back is at least `RETURN` of it.
+# A step is a jump from so many large steps on. Of a jump and the one back, each is at least `RETURN`
+# of the other.
 JUMP = 1.5
 RETURN = 0.3
-# Between two jumps the sensor's z-score must stay over `AWAY`. The further out it is, the smaller the jumps
-# may be: the lesser of them, times z + `AWAY`, must reach `PLAIN_JUMPS`.
+# The further out a sensor is between two jumps, the smaller they may be: their geometric mean, times the
+# sensor's z-score plus `AWAY`, must reach `PLAIN_JUMPS`. And the more of the log lies between them, the further
+# out it must be: its z-score is over that share times `AWAY_A_SHARE`.
 AWAY = 2.0
+AWAY_A_SHARE = 25.0
 PLAIN_JUMPS = 40.0
 _MOST_EDGES_BETWEEN = 10
 # A reading is frozen if it repeats this many times as long as it does once in a hundred runs.
@@ -111,7 +115,7 @@ def disagreements(history: History, agreement: Agreement) -> list[Suspect]:
     if it is abrupt, or if its sensors are dead.
     """
     suspects = []
-    for start, stop in runs(agreement.unusual(history.standard) & history.read):
+    for start, stop in runs(unusual(agreement.strangeness(history.standard)) & history.read):
         rows = history.standard[start:stop]
         dead = history.dead_sensors(start, stop)
         sensors = agreement.culprits(rows, history.p, dead) if len(rows) >= SHORTEST else []
@@ -137,11 +141,17 @@ def excursions(history: History, agreement: Agreement) -> list[Suspect]:
         for i, first in enumerate(edges):
             later = edges[i + 1 : i + _MOST_EDGES_BETWEEN]
             last = next((edge for edge in later if -edge.total / first.total > RETURN), None)
-            if last is None or not SHORTEST <= last.start - first.start <= longest:
+            if last is None or -first.total / last.total < RETURN:
+                continue
+            if not SHORTEST <= last.start - first.start <= longest:
                 continue
             scores = agreement.z_scores(history.standard[first.stop - 1 : last.start], sensor)
             z = np.quantile((np.sign(first.total) * scores).max(axis=1), 0.25)
-            plain = z > AWAY and min(first.largest, last.largest) * (z + AWAY) >= PLAIN_JUMPS
+            share = (last.start - first.start) / len(history.table)
+            plain = (
+                z > AWAY_A_SHARE * share
+                and math.sqrt(first.largest * last.largest) * (z + AWAY) >= PLAIN_JUMPS
+            )
             found.append(Suspect(first.start, last.stop - 1, [sensor], bool(plain)))
     return found
 

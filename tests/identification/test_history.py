@@ -308,3 +308,30 @@ def test_a_noisy_switch_of_about_a_turn_is_no_angle(size):
         angle_range(size * (mode_rows(12, 100) + 0.005 * np.random.default_rng(0).standard_normal(ROWS)))
         is None
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(40))
+def test_any_odd_log_is_searched_without_error_and_alike_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    rows = random.choice([60, 130, 400, 1500])
+    Y = plant(seed, rows)[:, : random.integers(1, 7)]
+    for column in Y.T:
+        start, stop = np.sort(random.integers(rows, size=2))
+        oddities = [
+            column,
+            column.round(),
+            column > 50,
+            np.zeros(rows),
+            column.clip(49, 51),
+            np.where(np.arange(rows) % 3, np.nan, column),
+            np.r_[column[:start], np.zeros(stop - start), column[stop:]],
+            np.r_[column[:start], column[start:stop] + 20, column[stop:]],
+            np.interp(np.arange(rows), np.arange(0, rows, 7), column[::7]),
+        ]
+        column[:] = oddities[random.integers(len(oddities))]
+    records = np.split(Y, [rows // 8] * (seed % 2))
+    log = log_of(records)
+    assert log.left_out == log_of([record / 1024 for record in records]).left_out
+    for stretch in log.left_out:
+        assert 0 <= stretch.first_row <= stretch.last_row < len(records[stretch.record])
