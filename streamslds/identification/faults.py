@@ -83,7 +83,7 @@ def rows_of(suspects: list[Suspect], count: int) -> Mask:
 
 
 def _search(history: History, running: Mask) -> list[Suspect]:
-    """Return the faults among the `running` rows. Two robust fits find candidates, and a plain one decides."""
+    """Return the faults among the `running` rows. Two robust fits find candidates, and a third decides."""
     table = history.standard
     Agreement(table, running).fill(table, np.isnan(history.table))
     # Several sensors that are wrong together show only in the distance of the whole row.

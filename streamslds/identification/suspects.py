@@ -29,8 +29,8 @@ EXTREME = 1.5
 JUMP = 1.5
 RETURN = 0.3
 # The further out a sensor is between two jumps, the smaller they may be: their geometric mean, times the
-# sensor's z-score plus `AWAY`, must reach `PLAIN_JUMPS`. And the more of the log lies between them, the further
-# out it must be: its z-score is over that share times `AWAY_A_SHARE`.
+# sensor's z-score plus `AWAY`, must reach `PLAIN_JUMPS`. And the more of the log lies between them, the
+# further out it must be: its z-score must be over that share times `AWAY_A_SHARE`.
 AWAY = 2.0
 AWAY_A_SHARE = 25.0
 PLAIN_JUMPS = 40.0
