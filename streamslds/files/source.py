@@ -26,7 +26,7 @@ Line = tuple[int, str]
 Problems = dict[int, str]  # what is wrong with some rows, by their line or their place
 
 _ANY_EXPANSION = 100_000_000
-_BATCH = 1 << 20  # bytes
+_BATCH = 1 << 19  # bytes
 # Joined files carry a byte-order mark, or DOS's end mark, at each seam.
 PADDING = " \ufeff\x1a"
 _NOT_TEXT = (

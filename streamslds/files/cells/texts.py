@@ -52,6 +52,11 @@ class Texts(Sequence[str]):
         """Tell in which strings a regular expression is found. The syntax is that of RE2."""
         return pc.match_substring_regex(self.array, pattern).to_numpy(zero_copy_only=False)
 
+    def may_contain(self, character: str) -> bool:
+        """Tell quickly whether some string may have this character. False is certain."""
+        data = self.array.buffers()[-1]
+        return data is not None and character.encode() in data.to_pybytes()
+
     def among(self, strings: Sequence[str]) -> NDArray[np.bool_]:
         """Tell which strings are one of these."""
         return pc.is_in(self.array, Texts.of(strings).array).to_numpy(zero_copy_only=False)

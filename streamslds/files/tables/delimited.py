@@ -21,6 +21,8 @@ from streamslds.files.tables.splitting import has_open_quote, open_quote_pattern
 from streamslds.files.tables.table import Cells, Table
 from streamslds.support.text import quoted
 
+_EMPTY_ROW = r"[\s\pZ;|,]*$"  # a spreadsheet leaves its separators in one
+
 
 class Records(NamedTuple):
     """The texts of some rows, and the number of the line on which each begins."""
@@ -80,19 +82,21 @@ class Delimited(Table):
         """Return a batch's lines below the heading, without blank ones and comments."""
         text = Texts.of([tidied(batch.text, self._separator)])
         lines = Texts(pc.split_pattern(text.array, "\n").flatten())
+        # A line that is too long has been cut, and must stay so long in order to be refused.
         too_long = lines.lengths() >= MAX_LINE
-        lines = Texts(pc.if_else(too_long, lines.array, pc.utf8_trim(lines.array, PADDING)))
+        trimmed = pc.utf8_trim(lines.array, PADDING)
+        lines = Texts(pc.if_else(too_long, lines.array, trimmed) if too_long.any() else trimmed)
         numbers = batch.first + np.arange(batch.size)
-        is_aside = lines.matches(f"^(?:{COMMENT})")
-        is_aside[is_aside] = ~lines.where(is_aside).matches(f"^(?:{SPREADSHEET_ERROR})")
+        is_aside = lines.matches(f"^(?:{COMMENT}|{_EMPTY_ROW})") & ~too_long
+        if is_aside.any():
+            is_aside[is_aside] = ~lines.where(is_aside).matches(f"^(?:{SPREADSHEET_ERROR})")
         if self.skipped:  # where files were joined, their titles and units come again
             is_aside |= lines.among([tidied(text, self._separator) for _, text in self.skipped])
-        is_filled = too_long | lines.matches(
-            r"[^\s\pZ;|,]"
-        )  # a spreadsheet leaves separators in an empty row
-        return Records(numbers, lines).where((numbers >= self.start) & is_filled & ~is_aside)
+        return Records(numbers, lines).where((numbers >= self.start) & ~is_aside)
 
     def _end_inside_quotes(self, records: Records) -> NDArray[np.bool_]:
+        if not records.texts.may_contain('"'):
+            return np.zeros(len(records.lines), bool)
         return records.texts.matches(open_quote_pattern(self._separator))
 
     def _join_quoted(self, lines: list[Line]) -> tuple[Records, list[Line]]:
