@@ -11,8 +11,8 @@ from streamslds import __version__
 from streamslds.evaluation import wording
 from streamslds.evaluation.forgeries import KINDS
 from streamslds.evaluation.results import Detection, Evaluation, SensorResult
-from streamslds.formats.atomic import atomic_write
 from streamslds.report.charts import escape
+from streamslds.report.markup import header, section, write_document
 from streamslds.support.arrays import Array
 from streamslds.support.text import format_time
 
@@ -38,21 +38,10 @@ def write_page(path: str | os.PathLike[str], evaluated: Mapping[str, Evaluated],
     parts = [_model_part(label, each, title) for label, each in evaluated.items()]
     if len(evaluated) > 1:
         table = wording.comparison_table({label: each.result for label, each in evaluated.items()})
-        parts.insert(0, _section("Side by side", "on the same log, with the same forgeries", _table(table)))
-    styles = [files("streamslds.report") / "style.css", files(__package__) / "style.css"]
-    with atomic_write(path) as file:
-        file.write(f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Evaluation on {escape(title)} · streamslds</title>
-<style>
-{"".join(style.read_text("utf-8") for style in styles)}</style>
-{"".join(parts)}
-<footer>streamslds {__version__}</footer>
-</html>
-""")
+        parts.insert(0, section("Side by side", "on the same log, with the same forgeries", _table(table)))
+    parts.append(f"<footer>streamslds {__version__}</footer>")
+    style = files(__package__).joinpath("style.css").read_text("utf-8")
+    write_document(path, f"Evaluation on {title}", "".join(parts), style)
 
 
 def _model_part(label: str, evaluated: Evaluated, title: str) -> str:
@@ -63,7 +52,6 @@ def _model_part(label: str, evaluated: Evaluated, title: str) -> str:
         "time in alarm": wording.percent(result.share_in_alarm),
         "forgeries found": wording.percent(result.share_found),
     }
-    tiles = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
     about = f"on {escape(title)}: {wording.extent(result.load)} · model {result.model.fingerprint[:12]}"
     findings = "".join(
         f'<li class="{"warning" if finding.is_warning else ""}">{escape(finding.text)}</li>'
@@ -72,19 +60,15 @@ def _model_part(label: str, evaluated: Evaluated, title: str) -> str:
     rate = f"at a rate of {result.load.false_alarm_rate:g}"
     return "".join(
         [
-            f"<header><div><h1>{escape(label)}</h1><p>{about}</p></div><dl>{tiles}</dl></header>",
-            _section("Findings", "", f'<ul class="findings">{findings}</ul>'),
-            _section("What an operator would face", "", _table(wording.load_table(result))),
-            _section("When it was in alarm", rate, _timeline(evaluated)),
-            _section("Forgeries found", wording.sensor_legend(result), _sensor_bars(result))
+            header(label, about, figures),
+            section("Findings", "", f'<ul class="findings">{findings}</ul>'),
+            section("What an operator would face", "", _table(wording.load_table(result))),
+            section("When it was in alarm", rate, _timeline(evaluated)),
+            section("Forgeries found", wording.sensor_legend(result), _sensor_bars(result))
             if result.share_found is not None
             else "",
         ]
     )
-
-
-def _section(heading: str, remark: str, body: str) -> str:
-    return f'<section><div class="head"><h2>{heading}</h2><p>{remark}</p></div>{body}</section>\n'
 
 
 def _table(table: wording.Table) -> str:

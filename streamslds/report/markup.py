@@ -1,10 +1,35 @@
 """The pieces of HTML that the report's parts are made of."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
+from importlib.resources import files
 
+from streamslds.formats.atomic import atomic_write
 from streamslds.report.charts import escape
 
 _DRAWN_AS_LINES = ("measured", "estimated", "chance")
+
+
+def write_document(path: str | os.PathLike[str], title: str, body: str, more_style: str = "") -> None:
+    """Write a page that has no scripts and loads nothing. The `title` is text, and the `body` is HTML."""
+    with atomic_write(path) as file:
+        file.write(f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{escape(title)} · streamslds</title>
+<style>
+{files(__package__).joinpath("style.css").read_text("utf-8")}{more_style}</style>
+{body}
+</html>
+""")
+
+
+def header(title: str, remark: str, figures: Mapping[str, str]) -> str:
+    """Return a title, which is text, over a remark and beside the main figures, which are HTML."""
+    tiles = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
+    return f"<header><div><h1>{escape(title)}</h1><p>{remark}</p></div><dl>{tiles}</dl></header>"
 
 
 def section(heading: str, remark: str, body: str) -> str:

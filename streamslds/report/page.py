@@ -2,18 +2,16 @@
 
 import os
 from collections.abc import Mapping
-from importlib.resources import files
 
 import numpy as np
 
 from streamslds import __version__
 from streamslds.alarms.wording import misfit_sentence, size_text
-from streamslds.formats.atomic import atomic_write
 from streamslds.report import charts
 from streamslds.report.charts import escape
 from streamslds.report.digest import Digest
 from streamslds.report.incidents import incidents_section
-from streamslds.report.markup import legend, section, table, unbroken
+from streamslds.report.markup import header, legend, section, table, unbroken, write_document
 from streamslds.support.text import format_time
 
 _BEYOND_CHANCE = 1.5  # the least caution that is reported
@@ -46,21 +44,11 @@ def write_report(
         sections.append(_drift_table(digest, drift))
     if wide := {name: factor for name, factor in (caution or {}).items() if factor >= _BEYOND_CHANCE}:
         sections.append(_caution(wide))
-    with atomic_write(path) as file:
-        file.write(f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>{escape(title)} · streamslds</title>
-<style>
-{files(__package__).joinpath("style.css").read_text("utf-8")}</style>
-{_header(digest, title, utc)}
-{"".join(sections)}
-<footer>streamslds {__version__} · model {digest.model.fingerprint[:12]} · score and evidence are in standard
-deviations, attacks in each input's own units</footer>
-</html>
-""")
+    footer = (
+        f"<footer>streamslds {__version__} · model {digest.model.fingerprint[:12]} · score and evidence are "
+        "in standard deviations, attacks in each input's own units</footer>"
+    )
+    write_document(path, title, "\n".join([_header(digest, title, utc), *sections, footer]))
 
 
 def _header(digest: Digest, title: str, utc: bool) -> str:
@@ -76,9 +64,8 @@ def _header(digest: Digest, title: str, utc: bool) -> str:
         "samples": f"{digest.samples:,}",
         "sensors": f"{digest.model.p:,}",
     }
-    tiles = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
     span = f"{first} to {last}, {'in UTC' if utc else 'by the clock of the log'}"
-    return f"<header><div><h1>{escape(title)}</h1><p>{span}</p></div><dl>{tiles}</dl></header>"
+    return header(title, span, figures)
 
 
 def _timeline(digest: Digest, truth: Mapping[str, range]) -> str:

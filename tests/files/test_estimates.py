@@ -22,7 +22,7 @@ def written(name, times, values, *, utc=False):
     )
     standing = np.array([Standing()] * (len(times) - 1) + [Standing((name,))])
     file = io.StringIO()
-    verdicts = Verdicts(estimates, column, column, column, values, column > 0, standing)
+    verdicts = Verdicts(estimates, column, column, column, values, column > 0, standing, column, column)
     EstimatesWriter(file, model).write(verdicts, utc=utc)
     return list(csv.DictReader(io.StringIO(file.getvalue())))
 
