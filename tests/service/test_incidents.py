@@ -2,15 +2,17 @@
 
 import shutil
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from streamslds import Monitor
+from streamslds import Event, Monitor
 from streamslds.alarms.incidents import QUIET, Incidents
 from streamslds.service import Operator, Producer
 from streamslds.service.access import Rights
 from streamslds.service.requests import Requests
+from streamslds.service.streams import lifecycle
 from streamslds.service.streams.recordings import MOST_SAMPLES
 from streamslds.service.streams.served import Change
 from streamslds.service.streams.trend import AROUND, RECENT
@@ -317,3 +319,69 @@ def test_an_old_stores_history_gets_its_incidents(make_service):
         excerpt = ask(engine, "readings", number=5)
         assert excerpt["readings"][excerpt["index"].index(125)][2] == np.sin(375) + 20
         assert np.isnan(excerpt["expected"][0]).all()
+
+
+def test_a_removed_streams_incident_ends_and_can_still_be_found_and_acknowledged(make_service):
+    service = make_service(["a", "b"])
+    with engine_of(service) as engine:
+        feed(engine, attacked(70, (A, 40, 60)), 70)
+        service.configure(["b"])
+        announced = lifecycle.Reload(engine, service.load()).apply().announcements
+        assert [(each["type"], each["state"], each["end"]) for each in announced] == [
+            ("incident", "ended", 60)
+        ]
+    with engine_of(service) as engine:
+        assert listed(engine) == [(1, True)]
+        ask(engine, "acknowledge", stream="a", incident=1)
+        assert listed(engine) == [] and ask(engine, "incidents", stream="a")["total"] == 1
+
+
+def test_a_drift_notice_stays_listed_but_lets_its_incident_end(make_service):
+    service = make_service()
+    place = {"index": 9, "time": 9.0, "onset": 0, "onset_time": 0.0}
+    notice = Event(kind="drift", state="raised", input=A, size=0.5, evidence=None, **place)
+    Y = attacked(200, (B, 100, 200))
+    with engine_of(service) as engine:
+        feed(engine, Y, 10)
+        with engine.store.transaction():
+            engine.record(engine.streams["a"], [Change(notice)], engine.work())
+        feed(engine, Y, 200)
+        found = ask(engine, "incidents", standing=True)["incidents"]
+        assert [(each["id"], each["end"], each["open_alarms"]) for each in found] == [(2, None, 1), (1, 9, 1)]
+        assert found[1]["summary"].startswith(f"{A} has drifted by +0.5")
+        ask(engine, "accept", incident=1)
+        assert listed(engine) == [(2, True)]
+        assert ask(engine, "history")["alarms"][0].items() >= {"kind": "drift", "incident": 1}.items()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_whatever_operators_do_nothing_leaves_the_list_unhandled(make_service, seed):
+    random = np.random.default_rng(seed)
+    starts = np.sort(random.choice(np.arange(20, 560), 14, replace=False)).tolist()
+    Y = attacked(600, *[(PLANT.sensors[random.integers(3)], k, k + random.integers(1, 25)) for k in starts])
+    service = make_service()
+    for stop in range(40, 601, 40):
+        with engine_of(service) as engine:
+            feed(engine, Y, stop)
+            alarms = [each for each in ask(engine, "history")["alarms"] if each["state"] == "raised"]
+            if alarms:
+                alarm = alarms[random.integers(min(len(alarms), 3))]
+                order = [{"number": alarm["number"]}, {"incident": alarm["incident"]}][random.integers(2)]
+                kind = random.choice(["acknowledge", "shelve", "unshelve", "unshelve", "comment"]).item()
+                if kind == "shelve":
+                    order["seconds"] = 3600
+                with suppress(ValueError):
+                    ask(engine, kind, comment="why", **order)
+            before = engine.streams["a"].standing.status()
+        with engine_of(service) as engine:
+            for name, entries in engine.streams["a"].standing.status().items():
+                assert sorted(each["number"] for each in entries) == sorted(
+                    each["number"] for each in before[name]
+                )
+            calling = {id_ for id_, is_calling in listed(engine) if is_calling}
+            for alarm in alarms:
+                actions = engine.store.history.actions_in("a", alarm["incident"])
+                handled = any(action["action"] in ("acknowledge", "shelve") for action in actions)
+                assert alarm["incident"] in calling or handled or "shelved_until" in alarm
+            changes = [(id_, state) for id_, state, _ in log(engine) if state != "escalated"]
+            assert changes == [(1 + k // 2, ("opened", "ended")[k % 2]) for k in range(len(changes))]

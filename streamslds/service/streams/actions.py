@@ -120,6 +120,10 @@ def perform(action: Action, engine: Host, announcements: list[Message]) -> Messa
         alarms = _accept(action, engine.stream(action.stream), engine, announcements)
     else:
         alarms = _alarms_meant(action, engine)
+    if action.kind == "shelve":
+        # A shelf also covers the alarm that is open at its point now, whose story must say so.
+        open_alarms = annunciator.streams[action.stream].open_alarms
+        alarms = _in_order(alarms + [open_alarms[at] for at in map(point, alarms) if at in open_alarms])
     record = _record(action.kind, action.stream, alarms, details, engine, announcements)
     if action.kind == "acknowledge":
         annunciator.acknowledge(alarms, record)

@@ -125,17 +125,17 @@ class Annunciator:
         """Shelve some alarms of the action's stream, and any raised at their points before its `until`."""
         stream = action["stream"]
         standing = self.streams[stream]
-        shelved = {(alarm.get("incident"), point(alarm)) for alarm in alarms}
+        shelved = {(alarm["incident"], point(alarm)) for alarm in alarms}
         for alarm in {point(alarm): alarm for alarm in alarms}.values():
             repeats = standing.shelves.get(point(alarm), {}).get("repeats", 0)
             self._put_shelf(alarm, action["until"], repeats, action.get("incident"))
             if found := standing.open_alarms.get(point(alarm)):
                 self._put("open_alarms", found | {"shelved_until": action["until"]})
-                self._unacknowledged.drop(found["number"])
         # The same trouble in an earlier incident is another story, which stays listed.
-        for alarm in self._unacknowledged.cleared(stream):
-            if (alarm["incident"], point(alarm)) in shelved:
-                self._unacknowledged.drop(alarm["number"])
+        for incident in {alarm["incident"] for alarm in alarms}:
+            for alarm in self._unacknowledged.of_incident(stream, incident):
+                if (incident, point(alarm)) in shelved:
+                    self._unacknowledged.drop(alarm["number"])
         self._load_returned(stream)
         self.next_expiry = self._next_expiry()
 
