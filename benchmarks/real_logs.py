@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from streamslds.files.rows import Rows
+from streamslds.feed.rows import Rows
 
 SITES = ("MainStreet", "TonyGrove", "WaterLab")
 PROBES = ("temp", "cond", "ph", "do")

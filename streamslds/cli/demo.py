@@ -81,8 +81,8 @@ def _run_script(report: str, save: str | None, seed: int) -> None:
     import numpy as np
 
     from streamslds import Monitor
+    from streamslds.feed.rows import Rows
     from streamslds.files.output.replay import Replay
-    from streamslds.files.rows import Rows
     from streamslds.plants import quadruple_tank
     from streamslds.report import Digest, write_report
 

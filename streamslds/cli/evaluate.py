@@ -116,8 +116,8 @@ def _evaluate(
     from streamslds.evaluation.evaluating import OTHER_RATES, evaluate_rows
     from streamslds.evaluation.page import Evaluated
     from streamslds.feed import Channels
+    from streamslds.feed.rows import Rows
     from streamslds.files.log import open_log
-    from streamslds.files.rows import Rows
 
     def note_once(message: str) -> None:
         if message not in told:

@@ -15,7 +15,7 @@ from streamslds.files import LogOptions
 from streamslds.support.text import quoted
 
 if TYPE_CHECKING:
-    from streamslds.files.rows import Rows
+    from streamslds.feed.rows import Rows
 
 _POSITIVE = click.FloatRange(0, min_open=True)
 _CHUNK = 256
@@ -104,7 +104,7 @@ def _held(blocks: Iterable["Rows"], sensors: int) -> Iterator["Rows"]:
     """Fill in each sensor's last value, for a stream whose own model may not."""
     import numpy as np
 
-    from streamslds.files.cells.numbers import is_bad
+    from streamslds.model.kinds import is_bad
 
     last = np.full((1, sensors), np.nan)
     for rows in blocks:

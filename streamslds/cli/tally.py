@@ -13,9 +13,9 @@ from streamslds.support.text import counted, listed
 
 if TYPE_CHECKING:
     from streamslds.alarms.monitor import Monitor
+    from streamslds.feed.rows import Rows
     from streamslds.files.log import Log
     from streamslds.files.output.replay import Batch
-    from streamslds.files.rows import Rows
     from streamslds.model import Model
 
 _SUMMARISED = 10  # incidents that the summary lists

@@ -14,8 +14,8 @@ from streamslds.evaluation.forgeries import KINDS, Plan, forgery_length, plan_fo
 from streamslds.evaluation.results import Detection, Evaluation, Load, Recommendation, SensorResult
 from streamslds.evaluation.scoring import Score, Trial, score
 from streamslds.evaluation.watching import JUDGEMENTS, MonitorWatcher, Reject, pass_over, subjects
+from streamslds.feed.rows import Rows
 from streamslds.feed.stamps import seconds_many
-from streamslds.files.rows import Rows
 from streamslds.model import Model
 from streamslds.support.arrays import Array, whole
 

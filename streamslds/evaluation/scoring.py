@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from streamslds.estimators.results import Event
 from streamslds.evaluation.forgeries import Forgery
 from streamslds.evaluation.watching import Watch, Watcher
-from streamslds.files.rows import Rows
+from streamslds.feed.rows import Rows
 from streamslds.support.arrays import Array
 
 GRACE = 10  # rows after a forgery's end in which its alarm may still be open

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from streamslds.alarms.monitor import Monitor
 from streamslds.estimators.results import Event
 from streamslds.feed.policy import FILE
+from streamslds.feed.rows import Rows
 from streamslds.feed.stream import Stream
-from streamslds.files.rows import Rows
 from streamslds.model import Model
 from streamslds.support.arrays import Array
 

@@ -11,7 +11,7 @@ from streamslds.feed import Channels, Feed
 from streamslds.feed.assembly import SPREAD, assemble
 from streamslds.feed.entries import Entry
 from streamslds.feed.policy import FILE, PIPE
-from streamslds.files.rows import Rows
+from streamslds.feed.rows import Rows
 
 _ENOUGH = 20_000  # readings that show the period of a log for which none is given
 _NEAR = SPREAD + 0.05  # periods

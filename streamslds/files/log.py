@@ -11,6 +11,7 @@ import numpy as np
 
 from streamslds.feed import Channels
 from streamslds.feed.policy import OutOfOrder
+from streamslds.feed.rows import Rows
 from streamslds.files.assembling import Assembler
 from streamslds.files.cells.names import Columns
 from streamslds.files.cells.zones import HOUR, repeats_hour, summer_time_zone
@@ -18,7 +19,6 @@ from streamslds.files.layout.roles import Layout, LayoutFinder
 from streamslds.files.layout.selection import Selection
 from streamslds.files.options import LogOptions
 from streamslds.files.parsing import Parser
-from streamslds.files.rows import Rows
 from streamslds.files.sorting import Sorter
 from streamslds.files.tables.opening import open_table
 from streamslds.files.tables.table import Table

@@ -9,13 +9,13 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
+from streamslds.feed.rows import Rows
 from streamslds.files.cells.flags import Flags
 from streamslds.files.cells.numbers import Column, Numbers, is_missing
 from streamslds.files.cells.times import AmbiguousDates, Times
 from streamslds.files.layout.roles import Layout
 from streamslds.files.layout.selection import Piece, Selection
 from streamslds.files.options import LogOptions
-from streamslds.files.rows import Rows
 from streamslds.files.source import Problems
 from streamslds.files.tables.table import Cells, Table
 from streamslds.model.kinds import BAD, ChannelKind

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from streamslds.files.cells.numbers import is_bad
-from streamslds.files.rows import Rows
-from streamslds.model.kinds import BAD
+from streamslds.feed.rows import Rows
+from streamslds.model.kinds import BAD, is_bad
 from streamslds.support.arrays import Array
 
 MAX_HELD = 1_000_000_000  # bytes of rows that wait for earlier ones

@@ -9,9 +9,9 @@ import numpy as np
 from streamslds.estimators import clock
 from streamslds.estimators.schedule import MAX_GAP
 from streamslds.feed import Channels
+from streamslds.feed.rows import Rows
 from streamslds.files.assembling import shortest_period
 from streamslds.files.log import Log
-from streamslds.files.rows import Rows
 from streamslds.identification.log import LONG_GAP
 from streamslds.support.arrays import Array
 from streamslds.support.time_names import words

@@ -8,8 +8,11 @@ from dataclasses import dataclass, field, fields
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streamslds.model.names import unknown
-from streamslds.support.arrays import numbers, shaped, whole
+from streamslds.support.arrays import Array, numbers, shaped, whole
 
 # A reading that is known to be bad. It is a NaN, so it is missing, but it also ends a held value.
 BAD_BITS = 0x7FF8_0000_0000_0BAD
@@ -112,6 +115,11 @@ def checked_kinds(kinds: Any, sensors: Sequence[str], commands: Sequence[str]) -
     return {
         name: checked[name] for name in (*sensors, *commands) if name in checked and checked[name].to_dict()
     }
+
+
+def is_bad(values: Array) -> NDArray[np.bool_]:
+    """Tell which of the NaNs are `BAD`."""
+    return values.view(np.int64) == BAD_BITS
 
 
 def usual_state(word: str) -> float | None:

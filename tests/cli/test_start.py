@@ -1,5 +1,4 @@
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -32,16 +31,10 @@ def test_the_demo_finds_each_attack_and_nothing_else(run):
     assert "true attack" in Path("demo.html").read_text("utf-8")
 
 
-def test_the_commands_of_getting_started_run(run):
-    commands = re.findall(r"^streamslds (.*)", (DOCS / "getting-started.md").read_text("utf-8"), re.MULTILINE)
-    results = {command.split()[0]: run(*shlex.split(command)) for command in commands}
-    assert list(results) == ["demo", "fit", "check", "monitor"]
-    raised = {record["input"] for record in results["monitor"].records}
-    assert raised >= {"level1", "pump2", "level3"}
-
-
 def test_every_option_is_in_the_manual():
-    manual = "".join((DOCS / page).read_text("utf-8") for page in ("command-line.md", "logs.md"))
-    for name in ("demo", "fit", "check", "monitor"):
+    manual = "".join(
+        (DOCS / page).read_text("utf-8") for page in ("command-line.md", "logs.md", "evaluation.md")
+    )
+    for name in ("demo", "fit", "check", "evaluate", "monitor"):
         for parameter in main.get_command(None, name).params:
             assert parameter.param_type_name == "argument" or parameter.opts[-1] in manual

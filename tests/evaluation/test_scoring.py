@@ -9,7 +9,7 @@ from streamslds import ChannelKind
 from streamslds.evaluation.forgeries import KINDS, Forger, Forgery
 from streamslds.evaluation.scoring import score
 from streamslds.evaluation.watching import Watch
-from streamslds.files.rows import Rows
+from streamslds.feed.rows import Rows
 
 
 class Limits:

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 from streamslds.feed import Channels
+from streamslds.feed.rows import Rows
 from streamslds.files import LogOptions
 from streamslds.files.log import open_log
-from streamslds.files.rows import Rows
 from streamslds.files.source import is_live
 
 

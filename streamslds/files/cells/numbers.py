@@ -9,12 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from streamslds.feed.quality import is_status_word
 from streamslds.files.cells.texts import Texts
 from streamslds.files.source import ENCODING_FIX, UNDECODED, Problems
-from streamslds.model.kinds import BAD, BAD_BITS, usual_state
+from streamslds.model.kinds import BAD, is_bad, usual_state
 from streamslds.support.arrays import LARGEST, Array
 from streamslds.support.text import quoted
 
@@ -189,11 +188,6 @@ class Column:
         raise ValueError(
             f"is not a finite number. If it stands for no reading, pass --missing {quoted(cell.strip())}"
         )
-
-
-def is_bad(values: Array) -> NDArray[np.bool_]:
-    """Tell which of the NaNs are `BAD`."""
-    return values.view(np.int64) == BAD_BITS
 
 
 def is_quantity(cell: str) -> bool:

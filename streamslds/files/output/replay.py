@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from streamslds.estimators.results import Event, MonitorBlock
 from streamslds.feed.policy import FILE, Policy
+from streamslds.feed.rows import Rows
 from streamslds.feed.stream import Run, Stream
-from streamslds.files.rows import Rows
 from streamslds.kernel.estimates import Estimate, Estimates
 from streamslds.support.arrays import Array
 

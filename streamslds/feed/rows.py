@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamslds.files.cells.numbers import is_bad
+from streamslds.model.kinds import is_bad
 from streamslds.support.arrays import Array
 
 
