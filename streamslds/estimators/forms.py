@@ -141,9 +141,11 @@ class Forms:
     def _fill_in_order(self, out: Array, values: Any, names: Sequence[str], label: str, kind: str) -> None:
         """Copy values that stand in the order of the `names`. The last two arguments are for messages."""
         if _are_plain(values, len(names)):
-            with suppress(OverflowError):  # A whole number may be too large for float64.
+            try:
                 out[:] = values
                 return
+            except OverflowError:
+                pass  # A whole number is too large for float64, which `numbers` will say.
         if isinstance(values, np.ndarray) and values.dtype.kind in "OU":
             values = values.tolist()
         if isinstance(values, list | tuple) and len(values) == len(names):

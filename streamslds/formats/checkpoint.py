@@ -37,7 +37,8 @@ def unpack(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
 def header(data: bytes) -> tuple[bytes, Any]:
     """Return the magic with the version, and the header, of bytes that are known to be intact."""
     file = io.BytesIO(data)
-    version, reader = file.read(len(ESTIMATOR.magic) + 2), msgpack.Unpacker(file, read_size=1024)
+    version = file.read(len(ESTIMATOR.magic) + 2)
+    reader = msgpack.Unpacker(file, read_size=1024)
     reader.read_array_header()
     return version, reader.unpack()
 

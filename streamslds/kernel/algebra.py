@@ -1,4 +1,7 @@
-"""Matrix products and triangular factors, in place, for the compiled passes."""
+"""Matrix products and triangular factors for compiled code. All work in place, and take views without a copy.
+
+Each is a loop over the tiles of `tile.py`.
+"""
 
 import math
 
@@ -6,17 +9,25 @@ import numpy as np
 
 from streamslds.kernel.jit import Block, Flag, Int, Matrix, Real, Strided, Vector, compiled, subroutine
 from streamslds.kernel.packs import LANES
+from streamslds.kernel.slices import columns, rows
 from streamslds.kernel.tile import UNDERFLOW, factor_tile, scale_row, substitute_tile, tile
 from streamslds.support.arrays import Array
 
-# What a product may assume: nothing; `a` upper or lower triangular; only out's upper triangle is wanted.
+# What a product may assume, to save work: nothing; that `a` is upper or lower triangular; or that only the
+# upper triangle of `out` is wanted.
 FULL, A_UPPER, A_LOWER, OUT_UPPER = range(4)
 
-_ROWS = 4
-_whole_tile, _half_tile, _tall_tile = tile(_ROWS, 3), tile(_ROWS, 2), tile(_ROWS + 2, 2)
-_thin_tile, _small_tile = tile(2 * _ROWS, 1), tile(_ROWS, 1)
-_long_row, _row, _short_row = tile(1, 8), tile(1, 4), tile(1, 1)
-_squares, _few_squares = tile(1, 4, squares=True), tile(1, 1, squares=True)
+# Tiles by their rows and packs. The processor stays busy with eight or more sums in its registers.
+_tile_4x3 = tile(4, 3)
+_tile_4x2 = tile(4, 2)
+_tile_4x1 = tile(4, 1)
+_tile_6x2 = tile(6, 2)
+_tile_8x1 = tile(8, 1)
+_tile_1x8 = tile(1, 8)
+_tile_1x4 = tile(1, 4)
+_tile_1x1 = tile(1, 1)
+_squares_1x4 = tile(1, 4, squares=True)
+_squares_1x1 = tile(1, 1, squares=True)
 
 
 def aligned(*shape: int) -> Array:
@@ -29,99 +40,105 @@ def aligned(*shape: int) -> Array:
 
 @subroutine(Block, Block, Real, Block, Block, Int, Real)
 def _tiled_product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, keep: float) -> None:
+    """Cover `out` with bands of rows, and each band with tiles."""
     height, width = out.shape
     i = 0
     while i < height:
         j = i if shape == OUT_UPPER else 0
-        # A tile needs eight sums to keep the processor busy, so one that is a pack wide is twice as high,
-        # and four packs are done as two and two.
-        rows = _ROWS if width - j > LANES or height - i <= _ROWS else 2 * _ROWS
-        # One or two odd rows would cost as much as four at the bottom, and a column of packs in a triangle.
-        if i == 0 and height > _ROWS and 0 < height % _ROWS <= 2 and shape != A_UPPER and width > LANES:
-            rows = _ROWS + 2
+        if i == 0 and height > 4 and 0 < height % 4 <= 2 and shape != A_UPPER and width > LANES:
+            band = 6  # One or two rows left over at the bottom would cost as much as four.
+        elif width - j <= LANES and height - i > 4:
+            band = 8
+        else:
+            band = 4
+        # The columns of `a` that can be other than zero in this band.
         first = i if shape == A_UPPER else 0
-        last = min(i + rows, len(b)) if shape == A_LOWER else len(b)
-        while rows == _ROWS + 2 and width - j > LANES:
-            _tall_tile(out, base, a, b, i, j, first, last, sign, keep)
+        last = min(i + band, len(b)) if shape == A_LOWER else len(b)
+
+        while band == 6 and width - j > LANES:
+            _tile_6x2(out, base, a, b, i, j, first, last, sign, keep)
             j += 2 * LANES
+        # Four packs are left to be done as two and two, since three and one would be slower.
         while width - j > 4 * LANES or 2 * LANES < width - j <= 3 * LANES:
-            _whole_tile(out, base, a, b, i, j, first, last, sign, keep)
+            _tile_4x3(out, base, a, b, i, j, first, last, sign, keep)
             j += 3 * LANES
         if width - j > LANES:
             while j < width:
-                _half_tile(out, base, a, b, i, j, first, last, sign, keep)
+                _tile_4x2(out, base, a, b, i, j, first, last, sign, keep)
                 j += 2 * LANES
-        elif j < width and rows == _ROWS:
-            _small_tile(out, base, a, b, i, j, first, last, sign, keep)
+        elif j < width and band == 4:
+            _tile_4x1(out, base, a, b, i, j, first, last, sign, keep)
         elif j < width:
-            _thin_tile(out[: i + rows], base, a, b, i, j, first, last, sign, keep)
-        i += rows
+            _tile_8x1(rows(out, 0, min(i + band, height)), base, a, b, i, j, first, last, sign, keep)
+        i += band
 
 
-@compiled(Block, Block, Real, Block, Block, Int, Real)
+@compiled(Block, Block, Real, Block, Block, Int, Real, inline=True)
 def product(out: Array, base: Array, sign: float, a: Array, b: Array, shape: int, keep: float) -> None:
-    """Set out = sign · a b + keep · base. Only `a` may have strided rows."""
-    if len(out) <= _ROWS and out.shape[1] <= LANES:
-        _small_tile(out, base, a, b, 0, 0, 0, len(b), sign, keep)
+    """Set out = sign · a b + keep · base. Only `a` may be a transposed view."""
+    if len(out) <= 4 and out.shape[1] <= LANES:
+        _tile_4x1(out, base, a, b, 0, 0, 0, len(b), sign, keep)
     else:
         _tiled_product(out, base, sign, a, b, shape, keep)
 
 
-@compiled(Block, Block, Block, Int)
+@compiled(Block, Block, Block, Int, inline=True)
 def multiply(out: Array, a: Array, b: Array, shape: int) -> None:
     """Set out = a b."""
     product(out, out, 1.0, a, b, shape, 0.0)
 
 
 @subroutine(Vector, Real, Strided, Block, Real)
-def _tiled_combination(out: Array, sign: float, weights: Array, rows: Array, keep: float) -> None:
+def _tiled_combination(out: Array, sign: float, weights: Array, matrix: Array, keep: float) -> None:
     j = 0
     while len(out) - j > 4 * LANES:
-        _long_row(out, out, weights, rows, 0, j, 0, len(rows), sign, keep)
+        _tile_1x8(out, out, weights, matrix, 0, j, 0, len(matrix), sign, keep)
         j += 8 * LANES
     if len(out) - j >= LANES:
-        _row(out, out, weights, rows, 0, j, 0, len(rows), sign, keep)
+        _tile_1x4(out, out, weights, matrix, 0, j, 0, len(matrix), sign, keep)
     elif j < len(out):
-        _short_row(out, out, weights, rows, 0, j, 0, len(rows), sign, keep)
+        _tile_1x1(out, out, weights, matrix, 0, j, 0, len(matrix), sign, keep)
 
 
-@compiled(Vector, Real, Strided, Block, Real)
-def combine(out: Array, sign: float, weights: Array, rows: Array, keep: float) -> None:
-    """Set out = sign · weightsᵀ rows + keep · out."""
+@compiled(Vector, Real, Strided, Block, Real, inline=True)
+def combine(out: Array, sign: float, weights: Array, matrix: Array, keep: float) -> None:
+    """Set out = sign · weightsᵀ matrix + keep · out."""
     if len(out) <= LANES:
-        _short_row(out, out, weights, rows, 0, 0, 0, len(rows), sign, keep)
+        _tile_1x1(out, out, weights, matrix, 0, 0, 0, len(matrix), sign, keep)
     else:
-        _tiled_combination(out, sign, weights, rows, keep)
+        _tiled_combination(out, sign, weights, matrix, keep)
 
 
-@compiled(Vector, Vector)
+@compiled(Vector, Vector, inline=True)
 def dot(a: Array, b: Array) -> float:
+    """Return aᵀb. `b` may be the longer."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
 
 
-@compiled(Vector, Real, Vector)
+@compiled(Vector, Real, Vector, inline=True)
 def scaled(out: Array, factor: float, vector: Array) -> None:
     """Set out = factor · vector."""
     scale_row(out, vector, 0, factor)
 
 
-@compiled(Block, Block)
+@compiled(Block, Block, inline=True)
 def copy(out: Array, matrix: Array) -> None:
+    """Set out = matrix."""
     for i in range(len(out)):
         scale_row(out, matrix, i, 1.0)
 
 
-@compiled(Vector, Real, Block, Real)
+@compiled(Vector, Real, Block, Real, inline=True)
 def squares(out: Array, sign: float, matrix: Array, keep: float) -> None:
     """Set out = sign · diag(matrixᵀ matrix) + keep · out."""
     for j in range(0, len(out), 4 * LANES):
         if len(out) - j > LANES:
-            _squares(out, out, out, matrix, 0, j, 0, len(matrix), sign, keep)
+            _squares_1x4(out, out, out, matrix, 0, j, 0, len(matrix), sign, keep)
         else:
-            _few_squares(out, out, out, matrix, 0, j, 0, len(matrix), sign, keep)
+            _squares_1x1(out, out, out, matrix, 0, j, 0, len(matrix), sign, keep)
 
 
 @subroutine(Matrix, returns=Flag)
@@ -132,17 +149,18 @@ def cholesky(T: Array) -> bool:
     """
     size = len(T)
     for i in range(0, size, LANES):
-        if not factor_tile(T[:, :size], i):
+        if not factor_tile(columns(T, 0, size), i):
             return False
         if i + LANES < size:
-            substitute_tile(T[:, i + LANES : size], T.T, i)
+            substitute_tile(columns(T, i + LANES, size), T.T, i)
     return True
 
 
-@compiled(Matrix, Block)
+@subroutine(Matrix, Block)
 def divide(X: Array, T: Array) -> None:
     """Set X = T⁻¹X, for upper triangular T and X. A row where T has 0 on its diagonal becomes 0."""
     size = len(X)
+    # Read backwards, an upper triangle is a lower one.
     for i in range(0, size, LANES):
         substitute_tile(X[::-1, max(size - i - LANES, 0) :], T[size - 1 :: -1, size - 1 :: -1], i)
 
@@ -157,27 +175,41 @@ def orthogonalize(T: Array, Z: Array) -> None:
     size = len(T)
     for first in range(0, size, LANES):
         stop = min(first + LANES, size)
-        panel, rest, shares = Z[:, first:stop], Z[:, stop:size], T[first:stop, stop:size]
+        panel = columns(Z, first, stop)
+        rest = columns(Z, stop, size)
+        shares = columns(rows(T, first, stop), stop, size)
+
+        # Make the panel's columns orthogonal. T gets their products, and on its diagonal their squares.
         for i in range(first, stop):
-            row = T[i, first:stop]
-            combine(row, 1.0, Z[:, i], panel, 0.0)
-            square = T[i, i]
-            inverse = 1 / square if square > UNDERFLOW else 0.0
+            combine(rows(T[i], first, stop), 1.0, Z.T[i], panel, 0.0)
+            inverse = _inverse(T[i, i])
             for k in range(len(Z) if i + 1 < stop else 0):
                 share = Z[k, i] * inverse
                 for j in range(i + 1, stop):
                     Z[k, j] -= share * T[i, j]
+
+        # Take the panel out of the later columns.
         multiply(shares, panel.T, rest, FULL)
         for i in range(first, stop):
-            row = T[i, stop:size]
-            combine(row, -1.0, T[i, first:i], shares[: i - first], 1.0)
-            scaled(row, 1 / T[i, i] if T[i, i] > UNDERFLOW else 0.0, row)
+            row = rows(T[i], stop, size)
+            combine(row, -1.0, rows(T[i], first, i), rows(shares, 0, i - first), 1.0)
+            scaled(row, _inverse(T[i, i]), row)
         product(rest, rest, -1.0, panel, shares, FULL, 1.0)
+
+        # Scale each row as if its column had length 1.
         for i in range(first, stop):
             length = math.sqrt(T[i, i]) if T[i, i] > UNDERFLOW else 0.0
-            scaled(T[i, i:stop], 1 / length if length else 0.0, T[i, i:stop])
-            scaled(T[i, stop:size], length, T[i, stop:size])
-            T[i, :i] = 0.0
+            inside = rows(T[i], i, stop)
+            scaled(inside, 1 / length if length else 0.0, inside)
+            beyond = rows(T[i], stop, size)
+            scaled(beyond, length, beyond)
+            for j in range(i):
+                T[i, j] = 0.0
+
+
+@compiled(Real)
+def _inverse(square: float) -> float:
+    return 1 / square if square > UNDERFLOW else 0.0
 
 
 @compiled(Matrix, Vector)
@@ -186,7 +218,12 @@ def absorb(T: Array, row: Array) -> None:
     for i in range(len(T)):
         square = T[i, i] * T[i, i] + row[i] * row[i]
         if row[i] != 0 and square > UNDERFLOW:
-            inverse, kept, left = 1 / math.sqrt(square), T[i, i:], row[i:]
-            cosine, sine = kept[0] * inverse, left[0] * inverse
+            inverse = 1 / math.sqrt(square)
+            kept = T[i, i:]
+            left = row[i:]
+            cosine = kept[0] * inverse
+            sine = left[0] * inverse
             for j in range(len(kept)):
-                kept[j], left[j] = cosine * kept[j] + sine * left[j], cosine * left[j] - sine * kept[j]
+                rotated = cosine * kept[j] + sine * left[j]
+                left[j] = cosine * left[j] - sine * kept[j]
+                kept[j] = rotated

@@ -13,7 +13,9 @@ if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
 LANES = 8 if "+avx512f" in _FEATURES else 4
 
-I32, I64, REAL = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
+REAL = ir.DoubleType()
 PACK = ir.VectorType(REAL, LANES)
 
 
@@ -21,7 +23,8 @@ class Writer:
     """LLVM's instruction builder, with a few more instructions."""
 
     def __init__(self, context: Any, builder: Any) -> None:
-        self.context, self.builder = context, builder
+        self.context = context
+        self.builder = builder
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.builder, name)
@@ -97,7 +100,8 @@ class Operand:
         if count == 1:
             return [(first, self.mask(first))]
         w = self.writer
-        edge, later = w.sub(self.width, I64(LANES)), (w.add(first, I64(c * LANES)) for c in range(1, count))
+        edge = w.sub(self.width, I64(LANES))
+        later = (w.add(first, I64(c * LANES)) for c in range(1, count))
         return [(first, None), *((w.llvm("smin.i64", I64, column, edge), None) for column in later)]
 
     def mask(self, column: Any) -> Any:

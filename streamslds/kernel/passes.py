@@ -10,12 +10,17 @@ from numpy.typing import NDArray
 from streamslds.kernel import step
 from streamslds.kernel.algebra import aligned, scaled
 from streamslds.kernel.jit import Flag, Int, Vector, compiled, subroutine
+from streamslds.kernel.slices import rows
 from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.support.arrays import Array
 
-# The planes of `Buffers.inputs`. FACTORED is the variance that the stored gains were computed for.
+# The planes of `Buffers.inputs`, each with a row a sample and a column an input. MEAN and VARIANCE are the
+# prior's, and FACTORED is the variance that the stored gains were computed for. Q and S are the score and the
+# information, and U_MEAN and U_VARIANCE the posterior.
 MEAN, VARIANCE, FACTORED, Q, S, U_MEAN, U_VARIANCE = range(7)
+# What `backward` may be given in place of the row whose var x is wanted.
 EVERY_ROW = 2**62
+NO_ROW = -(2**62)
 
 
 class Buffers(NamedTuple):
@@ -69,34 +74,40 @@ def append(b: Buffers, k: int, sample: Array, system: int) -> None:
     """Put a sample in row k, with every input zero and not yet factored."""
     scaled(b.sample[k], 1.0, sample)
     b.system[k] = system
-    b.inputs[:, k] = 0.0
-    b.U[k + 1, 0, 0] = math.nan
+    for plane in range(len(b.inputs)):
+        for j in range(b.inputs.shape[2]):
+            b.inputs[plane, k, j] = 0.0
+    b.U[k + 1, 0, 0] = math.nan  # This tells `forward` that the row has no gains yet.
 
 
-@subroutine(BUFFERS, Int, Int, returns=Flag)
-def forward(b: Buffers, first: int, stop: int) -> bool:
-    """Predict each sample's state. Return whether a variance had changed, and so the later gains."""
+@subroutine(BUFFERS, Int, Int)
+def forward(b: Buffers, first: int, stop: int) -> None:
+    """Predict each sample's state. Gains are computed from the first sample whose variances have changed."""
     mode = flush_subnormals()
-    p, stale = b.J.shape[1], False
+    _, p, width = b.J.shape
+    stale = False
     for k in range(first, stop):
-        mu, gamma, at = b.inputs[MEAN, k], b.inputs[VARIANCE, k], b.system[k]
+        gamma = b.inputs[VARIANCE, k]
         factored = b.inputs[FACTORED, k]
         stale |= math.isnan(b.U[k + 1, 0, 0])
         for j in range(len(gamma)):
             stale |= gamma[j] != factored[j]
-            factored[j] = gamma[j]
+        Mt = b.Mt[b.system[k]]
         if stale:
-            step.gains(b.J[k], b.U[k + 1], b.U[k], b.Mt[at], b.noise[at], gamma, b.sample[k], b.tall)
-        step.predict(b.path[k + 1], b.path[k, p:], b.J[k], b.Mt[at], mu, b.sample[k], b.tall[0])
+            scaled(factored, 1.0, gamma)
+            step.gains(b.J[k], b.U[k + 1], b.U[k], Mt, b.noise[b.system[k]], gamma, b.sample[k], b.tall)
+        x = rows(b.path[k], p, width)
+        step.predict(b.path[k + 1], x, b.J[k], Mt, b.inputs[MEAN, k], b.sample[k], b.tall[0])
     restore_mode(mode)
-    return stale
 
 
-@compiled(BUFFERS, Int, Flag)
-def _spread(b: Buffers, k: int, newest: bool) -> None:
+@compiled(BUFFERS, Int, Flag, inline=True)
+def _input_variances(b: Buffers, k: int, newest: bool) -> None:
     """Take W back over row k, and set its s and var u = γ − γ²s."""
-    s, variance, gamma = b.inputs[S, k], b.inputs[U_VARIANCE, k], b.inputs[FACTORED, k]
-    step.inform(s, b.W, b.J[k], b.M[b.system[k], :, : len(b.W) + len(s)], newest, b.wide)
+    s = b.inputs[S, k]
+    variance = b.inputs[U_VARIANCE, k]
+    gamma = b.inputs[FACTORED, k]
+    step.inform(s, b.W, b.J[k], b.M[b.system[k]], newest, b.wide)
     for j in range(len(s)):
         variance[j] = gamma[j] * max(1 - gamma[j] * s[j], step.RESOLUTION)
 
@@ -105,7 +116,7 @@ def _spread(b: Buffers, k: int, newest: bool) -> None:
 def backward(b: Buffers, first: int, stop: int, means: bool, variances: bool, report: int) -> None:
     """Pass back the `means`, r, q and û = μ + γ q, and the `variances`, s and var u.
 
-    With the latter comes var x, at the last row and at row `report`, which may be `EVERY_ROW`. One loop does
+    With the latter comes var x, at the last row and at row `report`, unless that is `NO_ROW`. One loop does
     both passes, so that the processor has work from one while the other waits for a result.
     """
     mode = flush_subnormals()
@@ -114,19 +125,24 @@ def backward(b: Buffers, first: int, stop: int, means: bool, variances: bool, re
         b.r[stop] = 0.0
     for k in range(stop - 1, first - 1, -1):
         if variances:
-            _spread(b, k, k == stop - 1)
-            if k == report or k == stop - 1 or report == EVERY_ROW:
+            _input_variances(b, k, k == stop - 1)
+            if k == report or report == EVERY_ROW or (k == stop - 1 and report != NO_ROW):
                 step.state_variance(b.x_variance[k], b.U[k], b.W, b.tall)
         if means:
-            r, q, u = b.r[k], b.inputs[Q, k], b.inputs[U_MEAN, k]
-            step.score(r, b.r[k + 1, :n], b.J[k], b.M[b.system[k]], b.path[k + 1], b.tall)
-            mu, gamma, scores = b.inputs[MEAN, k], b.inputs[FACTORED, k], r[n:]
+            r = b.r[k]
+            q = b.inputs[Q, k]
+            u = b.inputs[U_MEAN, k]
+            step.score(r, rows(b.r[k + 1], 0, n), b.J[k], b.M[b.system[k]], b.path[k + 1], b.tall)
+            mu = b.inputs[MEAN, k]
+            gamma = b.inputs[FACTORED, k]
+            scores = rows(r, n, len(r))
             for j in range(len(q)):
-                q[j], u[j] = scores[j], mu[j] + gamma[j] * scores[j]
+                q[j] = scores[j]
+                u[j] = mu[j] + gamma[j] * scores[j]
     restore_mode(mode)
 
 
-@compiled(BUFFERS, Int, Int, Int)
+@compiled(BUFFERS, Int, Int, Int, inline=True)
 def sweep(b: Buffers, first: int, stop: int, report: int) -> None:
     """Run the whole smoother."""
     forward(b, first, stop)
@@ -135,13 +151,14 @@ def sweep(b: Buffers, first: int, stop: int, report: int) -> None:
 
 @subroutine(BUFFERS, Int, Vector)
 def read(b: Buffers, k: int, out: Array) -> None:
-    """Write row k's x, u and their standard deviations, one after the other."""
+    """Write row k's x, u and their standard deviations, as `estimates.Columns` has them."""
     p, n, m = b.J.shape[1], len(b.W), b.inputs.shape[2]
-    step.state_mean(out[:n], b.path[k, p:], b.U[k], b.r[k, :n], b.tall[0])
+    step.state_mean(rows(out, 0, n), rows(b.path[k], p, p + n), b.U[k], rows(b.r[k], 0, n), b.tall[0])
     for i in range(n):
         out[n + m + i] = math.sqrt(b.x_variance[k, i])
     for j in range(m):
-        out[n + j], out[2 * n + m + j] = b.inputs[U_MEAN, k, j], math.sqrt(b.inputs[U_VARIANCE, k, j])
+        out[n + j] = b.inputs[U_MEAN, k, j]
+        out[2 * n + m + j] = math.sqrt(b.inputs[U_VARIANCE, k, j])
 
 
 @compiled(BUFFERS, Int, Int, Vector)

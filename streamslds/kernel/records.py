@@ -18,9 +18,11 @@ class Record:
     def __init__(self, *, whole: str = "", real: str = "") -> None:
         fields = [(name, "i8") for name in whole.split()] + [(name, "f8") for name in real.split()]
         self.dtype = np.dtype((np.record, fields))
-        self._count, self._whole = len(fields), (..., slice(len(whole.split())))
+        self._count = len(fields)
+        self._whole = (..., slice(len(whole.split())))
         self.one = numba.from_dtype(self.dtype)
-        self.row, self.table = self.one[::1], self.one[:, ::1]
+        self.row = self.one[::1]
+        self.table = self.one[:, ::1]
 
     def zeros(self, *shape: int) -> Records:
         return np.zeros(shape, self.dtype)

@@ -234,7 +234,8 @@ def _filter_covariance(ring: Ring, systems: Systems, k: int, follows: bool) -> N
         copy(U_next, U)
         copy(J, ring.J[k - 1])
     else:
-        Mt, noise = systems.Mt[slot.system], systems.noise[slot.system]
+        Mt = systems.Mt[slot.system]
+        noise = systems.noise[slot.system]
         steady = step.gains(J, U_next, U, Mt, noise, ring.inputs[k, VARIANCE], ring.sample[k], ring.work)
         slot.steady = steady and slot.system == 0
 
@@ -317,7 +318,8 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settle
     scaled(r, 1.0, spare)
     step.state_mean(out[:n], ring.x[k], U, r, spare)
     if not settled:
-        P, PN = ring.square[0], ring.square[1]
+        P = ring.square[0]
+        PN = ring.square[1]
         _information(N, HL, N, P)
         multiply(P, U.T, U, A_LOWER)
         multiply(PN, P, N, FULL)
@@ -330,7 +332,8 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settle
 def _information(out: Array, HL: Array, N: Array, spare: Array) -> None:
     """Set out = HᵀH + Lᵀ N L. It may be N itself."""
     p = len(HL) - len(N)
-    H, L = HL[:p], HL[p:]
+    H = HL[:p]
+    L = HL[p:]
     multiply(spare, N, L, FULL)
     multiply(out, H.T, H, FULL)
     product(out, out, 1.0, L.T, spare, FULL, 1.0)

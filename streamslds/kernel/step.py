@@ -28,41 +28,15 @@ from streamslds.kernel.algebra import (
     squares,
 )
 from streamslds.kernel.jit import Block, Flag, Int, Matrix, Stack, Vector, compiled, subroutine
+from streamslds.kernel.slices import columns, rows
 from streamslds.support.arrays import Array
 
 # P counts as steady when a sample changes it by less than this, as a part of the state's variance.
 _STEADY = 1e-12
 # A posterior variance is a difference, so it is never claimed to be below this part of the prior's.
 RESOLUTION = 1e-15
-# The inputs' covariance is summed for so many at a time, whose rows then stay in the nearest cache.
-_BATCH = 36
-
-
-@compiled(Matrix, Int, Vector, Matrix)
-def _input_sources(Z: Array, width: int, gamma: Array, Mt: Array) -> int:
-    """Give each input with a variance a row of Z: √γ times its row of Mt. Return their number."""
-    count = 0
-    for j in range(len(gamma)):
-        if gamma[j] > 0:
-            scaled(Z[count, :width], math.sqrt(gamma[j]), Mt[j])
-            count += 1
-    return count
-
-
-@compiled(Matrix, Matrix, Matrix, Matrix)
-def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
-    n = len(U)
-    change, size = work[:n, :n], work[n, :n]
-    squares(size, 1.0, T[:, len(T) - n : len(T)], 0.0)
-    if abs(U[0, 0] * U[0, 0] - U_next[0, 0] * U_next[0, 0]) > 2 * _STEADY * size[0]:
-        return False  # The first entry mostly tells, and spares the products.
-    multiply(change, U.T, U, A_LOWER)
-    product(change, change, -1.0, U_next.T, U_next, A_LOWER, 1.0)
-    for i in range(n):
-        for j in range(i, n):
-            if not abs(change[i, j]) <= _STEADY * math.sqrt(size[i]) * math.sqrt(size[j]):
-                return False
-    return True
+# A covariance is summed over so many sources at a time, whose rows then stay in the nearest cache.
+_BATCH = 48
 
 
 @subroutine(Matrix, Matrix, Matrix, Matrix, Stack, Vector, Vector, Matrix, returns=Flag)
@@ -71,112 +45,162 @@ def gains(
 ) -> bool:
     """Compute a sample's gains J and the next state's factor. Return whether that equals U.
 
-    Each row of Z is what one independent source of unit variance adds to (y, next x). Made triangular,
-    Z becomes [[V, V Gᵀ], [0, U_next]]. `noise` holds the covariance of (v, w) and its factor.
+    The joint covariance of (y, next x) has the triangular factor T = [[V, V Gᵀ], [0, U_next]], which holds
+    both. `noise` is the covariance of (v, w) and its factor. `work` needs 2(p + n) + n + m rows.
     """
     p, width = J.shape
-    n, m = width - p, len(gamma)
-    T, sources = work[:width], work[width:]
-    Z = sources[:, :width]
-    multiply(Z[:n], U, Mt[:n], A_UPPER)
-    active = 0
-    for j in range(0, max(m, 1), _BATCH):
-        count = _input_sources(sources[n:], width, gamma[j : j + _BATCH], Mt[n + j :])
-        batch, active = Z[n if j else 0 : n + count], active + count
-        product(T[:, :width], T if j else noise[0], 1.0, batch.T, batch, OUT_UPPER, 1.0)
+    n = width - p
+    T = rows(work, 0, width)
+    sources = rows(work, width, len(work))
+
+    # Each row of `sources` is what one independent source of unit variance adds to (y, next x).
+    Z = columns(sources, 0, width)
+    multiply(rows(Z, 0, n), U, rows(Mt, 0, n), A_UPPER)
+    count = n
+    for j in range(len(gamma)):
+        if gamma[j] > 0:
+            scaled(rows(sources[count], 0, width), math.sqrt(gamma[j]), Mt[n + j])
+            count += 1
+    for first in range(0, count, _BATCH):
+        batch = rows(Z, first, min(first + _BATCH, count))
+        product(columns(T, 0, width), T if first else noise[0], 1.0, batch.T, batch, OUT_UPPER, 1.0)
     for i in range(p):
         if math.isnan(y[i]):
-            T[i] = T[:, i] = 0.0
+            _drop_sensor(T, i)
     if not cholesky(T):
-        rows = n + _input_sources(sources[n:], width, gamma, Mt[n:])
-        copy(Z[rows : rows + width], noise[1])
-        for i in range(p):
-            if math.isnan(y[i]):
-                Z[: rows + width, i] = 0.0
-        orthogonalize(T, Z[: rows + width])
+        _factor_carefully(T, Z, count, noise[1], rows(y, 0, p))
 
     for i in range(p):
         scaled(J[i], -1.0, T[i])
         for j in range(p):
             J[i, j] = i == j
     divide(J, T)
-    copy(U_next, T[p:, p:])
+    copy(U_next, columns(rows(T, p, width), p, width))
 
     # Keeping U exactly makes all later gains the same to the bit, whether computed again or reused.
-    steady = not active and _is_steady(U, U_next, T, sources)
+    steady = count == n and _is_steady(U, U_next, T, sources)
     if steady:
         copy(U_next, U)
     return steady
 
 
-@compiled(Vector, Vector, Matrix, Matrix, Vector, Vector, Vector)
-def predict(out: Array, x: Array, J: Array, Mt: Array, mu: Array, sample: Array, v: Array) -> None:
+@compiled(Matrix, Int)
+def _drop_sensor(T: Array, i: int) -> None:
+    for j in range(len(T)):
+        T[i, j] = 0.0
+        T[j, i] = 0.0
+
+
+@subroutine(Matrix, Block, Int, Matrix, Vector)
+def _factor_carefully(T: Array, Z: Array, count: int, noise_factor: Array, y: Array) -> None:
+    """Find T from the first `count` sources in Z and from those of the noise, without squaring them."""
+    total = count + len(T)
+    copy(rows(Z, count, total), noise_factor)
+    for i in range(len(y)):
+        if math.isnan(y[i]):
+            for k in range(total):
+                Z[k, i] = 0.0
+    orthogonalize(T, rows(Z, 0, total))
+
+
+@subroutine(Matrix, Matrix, Matrix, Matrix, returns=Flag)
+def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
+    """Tell whether two factors give the same covariance, as a part of the variance before the update."""
+    n = len(U)
+    variance = rows(work[n], 0, n)
+    squares(variance, 1.0, columns(T, len(T) - n, len(T)), 0.0)
+    if abs(U[0, 0] * U[0, 0] - U_next[0, 0] * U_next[0, 0]) > 2 * _STEADY * variance[0]:
+        return False  # The first entry usually tells, and spares the products.
+    change = columns(rows(work, 0, n), 0, n)
+    multiply(change, U.T, U, A_LOWER)
+    product(change, change, -1.0, U_next.T, U_next, A_LOWER, 1.0)
+    for i in range(n):
+        for j in range(i, n):
+            if not abs(change[i, j]) <= _STEADY * math.sqrt(variance[i]) * math.sqrt(variance[j]):
+                return False
+    return True
+
+
+@compiled(Vector, Vector, Matrix, Matrix, Vector, Vector, Vector, inline=True)
+def predict(out: Array, x: Array, J: Array, Mt: Array, mu: Array, sample: Array, work: Array) -> None:
     """Set `out` to the whitened innovation V⁻ᵀv followed by the next state, A x + B μ + drift + G v.
 
     `sample` is the readings followed by the drift, the known part of the state's change.
     """
-    p, n = len(J), len(x)
-    combine(out, 1.0, x, Mt[:n], 0.0)
+    p, width = J.shape
+    n = width - p
+    combine(out, 1.0, x, rows(Mt, 0, n), 0.0)
     for j in range(len(mu)):
         if mu[j] != 0:
-            combine(out, 1.0, mu, Mt[n:], 1.0)
+            combine(out, 1.0, mu, rows(Mt, n, n + len(mu)), 1.0)
             break
+    v = rows(work, 0, p)
     for i in range(p):
         v[i] = 0.0 if math.isnan(sample[i]) else sample[i] - out[i]
-    combine(out[:p], 1.0, v[:p], J[:, :p], 0.0)
-    for i in range(p, p + n):
-        out[i] += sample[i]
-    combine(out[p:], -1.0, v[:p], J[:, p:], 1.0)
+    combine(rows(out, 0, p), 1.0, v, J, 0.0)
+    state = rows(out, p, width)
+    drift = rows(sample, p, width)
+    for i in range(n):
+        state[i] += drift[i]
+    combine(state, -1.0, v, columns(J, p, width), 1.0)
 
 
-@compiled(Vector, Vector, Matrix, Block, Vector, Matrix)
+@compiled(Vector, Vector, Matrix, Block, Vector, Matrix, inline=True)
 def score(out: Array, r: Array, J: Array, M: Array, white: Array, work: Array) -> None:
-    """Set `out` to the earlier r followed by q: Mᵀ (e, r), where e = F⁻¹v − Gᵀr."""
+    """Set `out` to the earlier r followed by q: Mᵀ (e, r), where e = F⁻¹v − Gᵀr and `white` is V⁻ᵀv."""
     p = len(J)
-    known, solved = work[0], work[1]
+    white_and_r = work[0]
+    e_and_r = work[1]
     for i in range(p):
-        known[i] = white[i]
+        white_and_r[i] = white[i]
     for i in range(len(r)):
-        known[p + i] = solved[p + i] = r[i]
+        white_and_r[p + i] = r[i]
+        e_and_r[p + i] = r[i]
     for i in range(p):
-        solved[i] = dot(J[i], known)
-    combine(out, 1.0, solved, M, 0.0)
+        e_and_r[i] = dot(J[i], white_and_r)
+    combine(out, 1.0, e_and_r, M, 0.0)
 
 
-@compiled(Vector, Matrix, Matrix, Block, Flag, Matrix)
+@compiled(Vector, Matrix, Matrix, Matrix, Flag, Matrix, inline=True)
 def inform(s: Array, W: Array, J: Array, M: Array, newest: bool, work: Array) -> None:
-    """Take W one sample back, and set s = diag(DᵀF⁻¹D + EᵀN E) for the inputs that M has.
+    """Take W one sample back, and set s = diag(DᵀF⁻¹D + EᵀN E).
 
     With [L, E] = [A, B] − G [C, D], the columns of X = [[V⁻ᵀC, V⁻ᵀD], [W L, W E]] give both: the
     earlier N is the product of the first n with themselves, and s the squared lengths of the others.
     At the `newest` sample W counts as zero, and so do the last n rows of X.
     """
-    p, n = len(J), len(W)
-    X = work[: p if newest else p + n, : M.shape[1]]
-    product(X[:p], X, 1.0, J[:, :p].T, M[:p], A_LOWER, 0.0)
+    p = len(J)
+    n = len(W)
+    width = n + len(s)
+    CD = rows(M, 0, p)
+    X = columns(rows(work, 0, p if newest else p + n), 0, width)
+    multiply(rows(X, 0, p), columns(J, 0, p).T, CD, A_LOWER)
     if not newest:
-        LE = X[p:]
-        product(LE, M[p : p + n], 1.0, J[:, p:].T, M[:p], FULL, 1.0)
-        product(LE, LE, 1.0, W, LE, A_UPPER, 0.0)  # In place: a row needs only itself and those below.
-    squares(s, 1.0, X[:, n:], 0.0)
-    product(W, W, 1.0, X[:, :n].T, X[:, :n], OUT_UPPER, 0.0)
+        LE = rows(X, p, p + n)
+        product(LE, rows(M, p, p + n), 1.0, columns(J, p, p + n).T, CD, FULL, 1.0)
+        multiply(LE, W, LE, A_UPPER)  # This works in place, as a row needs only itself and those below.
+    squares(s, 1.0, columns(X, n, width), 0.0)
+    of_states = columns(X, 0, n)
+    multiply(W, of_states.T, of_states, OUT_UPPER)
     if not cholesky(W):
-        orthogonalize(W, X[:, :n])
+        orthogonalize(W, of_states)
 
 
 @compiled(Vector, Vector, Matrix, Vector, Vector)
 def state_mean(out: Array, x: Array, U: Array, r: Array, work: Array) -> None:
     """Set `out` to x + P r."""
     for i in range(len(x)):
-        out[i], work[i] = x[i], dot(U[i], r)
+        out[i] = x[i]
+        work[i] = dot(U[i], r)
     combine(out, 1.0, work, U, 1.0)
 
 
-@compiled(Vector, Matrix, Matrix, Matrix)
+@subroutine(Vector, Matrix, Matrix, Matrix)
 def state_variance(out: Array, U: Array, W: Array, work: Array) -> None:
     """Set `out` to diag(P − P N P)."""
     n = len(U)
-    P, WP = work[:n, :n], work[n : 2 * n, :n]
+    P = columns(rows(work, 0, n), 0, n)
+    WP = columns(rows(work, n, 2 * n), 0, n)
     multiply(P, U.T, U, A_LOWER)
     multiply(WP, W, P, A_UPPER)
     for i in range(n):

@@ -28,7 +28,8 @@ def _operation(plain: Callable[..., Any], write: Callable[..., Any], result: Any
     """Return an operation for compiled code. `write` gets a `Writer`, and each array as an `Operand`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        writer, arguments = Writer(context, builder), []
+        writer = Writer(context, builder)
+        arguments = []
         for i, kind in enumerate(signature.args[0]):
             value = builder.extract_value(values[0], i)
             arguments.append(Operand(writer, kind, value) if isinstance(kind, types.Array) else value)
@@ -49,8 +50,10 @@ def tile(rows: int, packs: int, *, squares: bool = False) -> Callable[..., None]
     """
 
     def plain(*arguments: Any) -> None:
-        (out, base, a, b), (i, j, first, last, sign, keep) = np.atleast_2d(*arguments[:4]), arguments[4:]
-        down, across = slice(i, min(i + rows, len(out))), slice(j, min(j + packs * LANES, out.shape[1]))
+        out, base, a, b = np.atleast_2d(*arguments[:4])
+        i, j, first, last, sign, keep = arguments[4:]
+        down = slice(i, min(i + rows, len(out)))
+        across = slice(j, min(j + packs * LANES, out.shape[1]))
         total = 0.0
         if last > first:
             right = b[first:last, across]
@@ -100,16 +103,20 @@ def _factor_plainly(T: Array, i: int) -> bool:
 
     The factor's rows above i must be done. Return whether the pivots were safe.
     """
-    stop, safe = min(i + LANES, len(T)), True
+    stop = min(i + LANES, len(T))
+    safe = True
     for r in range(i, stop):
-        diagonal, row = T[r, r], T[r, r:stop] - T[:r, r] @ T[:r, r:stop]
+        diagonal = T[r, r]
+        row = T[r, r:stop] - T[:r, r] @ T[:r, r:stop]
         safe &= not row[0] < _SAFE_PIVOT * diagonal
-        T[r, :r], T[r, r:stop] = 0.0, row / np.sqrt(row[0]) if diagonal > UNDERFLOW else 0.0
+        T[r, :r] = 0.0
+        T[r, r:stop] = row / np.sqrt(row[0]) if diagonal > UNDERFLOW else 0.0
     return safe
 
 
 def _write_factor(w: Writer, T: Operand, i: Any) -> Any:
-    lines, mask = T.rows(i, LANES), T.mask(i)
+    lines = T.rows(i, LANES)
+    mask = T.mask(i)
     diagonals = [T.scalar(line, line) for line in lines]
     sums = [total for (total,) in _reduced(w, T, lambda line, k: T.scalar(k, line), i, [(i, mask)])]
     with w.loop(I64(0), i, LANES) as j:

@@ -65,9 +65,12 @@ class Window:
     `track` or `memory`, which are saved with the window.
     """
 
-    mean, variance = _Plane(passes.MEAN), _Plane(passes.VARIANCE)
-    q, s = _Plane(passes.Q), _Plane(passes.S)
-    u, u_variance = _Plane(passes.U_MEAN), _Plane(passes.U_VARIANCE)
+    mean = _Plane(passes.MEAN)
+    variance = _Plane(passes.VARIANCE)
+    q = _Plane(passes.Q)
+    s = _Plane(passes.S)
+    u = _Plane(passes.U_MEAN)
+    u_variance = _Plane(passes.U_VARIANCE)
 
     def __init__(self, model: Model, capacity: int, *, lag: int = 0) -> None:
         """A sweep gives var x at the newest sample and `lag - 1` before it. With no lag, nothing slides."""
@@ -82,7 +85,9 @@ class Window:
             )
         for entry in (passes.append, passes.forward, passes.backward, passes.read):
             ready(entry)
-        self.model, self.capacity, self.lag = model, capacity, lag
+        self.model = model
+        self.capacity = capacity
+        self.lag = lag
         self.buffers = passes.allocate(n, m, p, rows)
         self.memory: dict[str, Array] = {}
         self.guest: Any = None  # an object of the method's own, with `state()` and `restore(window, state)`
@@ -97,7 +102,8 @@ class Window:
     def restart(self, x: Array, U: Array) -> None:
         """Drop every sample, and take N(x, UᵀU) as the prior of the next one's state."""
         self.first = self.stop = 0
-        self.buffers.path[0, self.model.p :], self.buffers.U[0] = x, U
+        self.buffers.path[0, self.model.p :] = x
+        self.buffers.U[0] = U
 
     @property
     def prior(self) -> tuple[Array, Array]:
@@ -132,7 +138,8 @@ class Window:
         if self.stop - self.first == self.capacity:
             self.first += 1
         if self.stop + 1 == len(self.buffers.system):
-            b, count = self.buffers, len(self) + 1
+            b = self.buffers
+            count = len(self) + 1
             rows: list[np.ndarray] = [
                 b.system,
                 b.sample,
@@ -144,7 +151,8 @@ class Window:
             ]
             for array in (*rows, *self._tracks.values()):
                 array[:count] = array[self.first :]
-            self.first, self.stop = 0, count - 1
+            self.first = 0
+            self.stop = count - 1
         for array in self._tracks.values():
             array[self.stop] = 0.0
 
@@ -156,12 +164,14 @@ class Window:
 
     def run(self, loop: Loop, samples: Array) -> Array:
         """Slide through samples in a method's compiled loop, and return what it delivered, a row a sample."""
-        out, done = np.empty((len(samples), 2 * self.columns.width)), 0
+        out = np.empty((len(samples), 2 * self.columns.width))
+        done = 0
         while done < len(samples):
             self._make_room()
             end = min(done + len(self.buffers.system) - 1 - self.stop, len(samples))
             loop(self.buffers, self.stop, self.lag, samples[done:end], out[done:end])
-            self.stop, done = self.stop + end - done, end
+            self.stop = self.stop + end - done
+            done = end
             self.first = max(self.first, self.stop - self.capacity)
         return out
 
@@ -182,15 +192,18 @@ class Window:
 
     def restep(self, A: Array, B: Array, Q: Array, drift: Array) -> None:
         """Give the newest sample another step to the next one, and predict that anew."""
-        p, last = self.model.p, self.stop - 1
+        p = self.model.p
+        last = self.stop - 1
         M, noise = (array.copy() for array in self.system(len(self) - 1))
-        M[p:], noise[0, p:, p:] = np.hstack([A, B]), Q
+        M[p:] = np.hstack([A, B])
+        noise[0, p:, p:] = Q
         noise[1] = root(noise[0])
         if entry := self.buffers.system[last]:
             self._install(entry, System(M, noise))
         else:
             entry = self._store(System(M, noise))
-        self.buffers.system[last], self.buffers.sample[last, p:] = entry, drift
+        self.buffers.system[last] = entry
+        self.buffers.sample[last, p:] = drift
         self.buffers.U[self.stop, 0, 0] = math.nan  # the gains are out of date
         self.sweep(newest=1)
 
@@ -217,9 +230,11 @@ class Window:
 
     def complete(self) -> None:
         """Compute var x at every sample, and change nothing that a method may have written."""
-        s, u_variance = self.s.copy(), self.u_variance.copy()
+        s = self.s.copy()
+        u_variance = self.u_variance.copy()
         ready(passes.backward)(self.buffers, self.first, self.stop, False, True, passes.EVERY_ROW)
-        self.s, self.u_variance = s, u_variance
+        self.s = s
+        self.u_variance = u_variance
 
     def result(self, *, converged: bool = True, iterations: int = 1) -> Result:
         """Return the estimates of every sample, from the last sweep."""
@@ -256,7 +271,8 @@ class Window:
         own = map(System, state["M"], state["noise"])
         for sample, brings in zip(state["samples"], state["own_matrices"], strict=True):
             self.append(sample.reshape(self.samples.shape[1]).copy(), next(own) if brings else None)
-        self.mean, self.variance = state["mean"], state["variance"]
+        self.mean = state["mean"]
+        self.variance = state["variance"]
         self.sweep()
         for name, array in self.state().items():
             if name in _SAVED_PLANES or "." in name:
@@ -278,8 +294,11 @@ class Window:
         return self._entry
 
     def _install(self, at: int, system: System) -> None:
-        b, (rows, columns) = self.buffers, system.M.shape
-        b.M[at, :, :columns], b.Mt[at, :, :rows], b.noise[at] = system.M, system.M.T, system.noise
+        b = self.buffers
+        rows, columns = system.M.shape
+        b.M[at, :, :columns] = system.M
+        b.Mt[at, :, :rows] = system.M.T
+        b.noise[at] = system.noise
 
 
 @lru_cache(maxsize=64)

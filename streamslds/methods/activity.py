@@ -15,11 +15,14 @@ from streamslds.kernel.window import Window
 from streamslds.support.arrays import Array
 
 # The slab's variance before anything is seen, and the least that can be told from the spike.
-_FIRST_SLAB, _NARROWEST = 30.0, 4.0
+_FIRST_SLAB = 30.0
+_NARROWEST = 4.0
 # An input's slab is half its own, half like the others', once it has been active so many times.
 _OWN = 10.0
 # The chain never rules out a start or a stop.
-_RAREST_START, _RAREST_STAY, _SUREST_STAY = 1e-4, 1e-3, 0.99
+_RAREST_START = 1e-4
+_RAREST_STAY = 1e-3
+_SUREST_STAY = 0.99
 # A stream's counts fade by this factor a sample, once their sample has left the window.
 _FADE = 0.96
 
@@ -59,7 +62,9 @@ def follow(a: Activity, oldest: int, ratio: Array) -> None:
     `ratio` holds the likelihood ratios of active to inactive. An input that is held at zero has the
     ratio 0, and does not count in `moves`.
     """
-    (rows, m), start, stay = a.probability.shape, a.rates[0], a.rates[1]
+    rows, m = a.probability.shape
+    start = a.rates[0]
+    stay = a.rates[1]
     for k in range(oldest, rows):
         for j in range(m):
             if k > oldest:
@@ -70,7 +75,8 @@ def follow(a: Activity, oldest: int, ratio: Array) -> None:
     for k in range(rows - 1, oldest - 1, -1):
         a.moves[k] = 0.0
         for j in range(m):
-            active, expected = a.probability[k, j], start + (stay - start) * a.before[k, j]
+            active = a.probability[k, j]
+            expected = start + (stay - start) * a.before[k, j]
             stayed = active * a.before[k, j] * stay / expected
             stopped = (1 - active) * a.before[k, j] * (1 - stay) / (1 - expected)
             if ratio[k, j]:
@@ -87,12 +93,16 @@ def learn(a: Activity, most_starts: float, work: Array) -> None:
     """Set the rates and the slabs by an EM step, with weak priors for where nothing was active."""
     rows, m = a.probability.shape
     stayed, stopped, started, idle = a.past_moves
-    count, own = work[0], work[1]
+    count = work[0]
+    own = work[1]
     for j in range(m):
-        count[j], own[j] = a.past_probability[j], a.past_energy[j]
+        count[j] = a.past_probability[j]
+        own[j] = a.past_energy[j]
     for k in range(rows):
-        stayed, stopped = stayed + a.moves[k, 0], stopped + a.moves[k, 1]
-        started, idle = started + a.moves[k, 2], idle + a.moves[k, 3]
+        stayed = stayed + a.moves[k, 0]
+        stopped = stopped + a.moves[k, 1]
+        started = started + a.moves[k, 2]
+        idle = idle + a.moves[k, 3]
         for j in range(m):
             count[j] += a.probability[k, j]
             own[j] += a.energy[k, j]
@@ -100,11 +110,13 @@ def learn(a: Activity, most_starts: float, work: Array) -> None:
     a.rates[1] = min(max((stayed + 0.1) / (stayed + stopped + 1), _RAREST_STAY), _SUREST_STAY)
 
     # Pooled as logarithms, with at most one vote an input: one huge attack must not dull all the others.
-    total, votes = math.log(_FIRST_SLAB), 1.0
+    total = math.log(_FIRST_SLAB)
+    votes = 1.0
     for j in range(m):
         own[j] = math.log(own[j] / count[j]) if min(own[j], count[j]) > 0 else 0.0
         vote = count[j] / (1 + count[j])
-        total, votes = total + vote * own[j], votes + vote
+        total = total + vote * own[j]
+        votes = votes + vote
     for j in range(m):
         a.slab[j] = max(math.exp((_OWN * total / votes + count[j] * own[j]) / (_OWN + count[j])), _NARROWEST)
 

@@ -18,9 +18,6 @@ class Method(ABC):
 
     name: ClassVar[str]
     streams: ClassVar[bool] = True
-    # Whether the rule leaves `window.mean` to its caller, and learns the variances around it. This is public,
-    # though nothing in the package reads it.
-    centres: ClassVar[bool] = False
 
     def prepare(self, window: Window) -> None:
         """Refuse a model that does not suit, and set up the empty window's tracks and memory."""

@@ -63,7 +63,8 @@ class BP(Method):
         if not rank or misfit(window) <= bound:
             return window.result(iterations=0)
 
-        groups, weights = self._groups(*window.u.shape), given(self.weights, 1 / noise(window.model))
+        groups = self._groups(*window.u.shape)
+        weights = given(self.weights, 1 / noise(window.model))
         u, converged, count = pursue(window, groups, weights, bound, self.iterations)
 
         # The spread is that of l1's closing pass, at the penalty for which u is l1's answer.

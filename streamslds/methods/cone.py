@@ -21,13 +21,16 @@ def pursue(
     each sample touches only the next one, and the cost is linear in the number of samples.
     """
     clarabel = require("clarabel", extra="cone")
-    unit, (count, size) = noise(window.model), groups.shape
+    unit = noise(window.model)
+    count, size = groups.shape
     innovations = window.buffers.path[window.first + 1 : window.stop + 1, : window.model.p].ravel()
     seen, dynamics = _responses(window)
-    entries, unknowns = groups.size, seen.shape[1]
+    entries = groups.size
+    unknowns = seen.shape[1]
 
     # The unknowns are (u, δ) for each sample, then the length of each group.
-    m, stride = window.model.m, window.model.m + window.model.n
+    m = window.model.m
+    stride = window.model.m + window.model.n
     members = np.column_stack([unknowns + np.arange(count), groups // m * stride + groups % m]).ravel()
     lengths = sparse.csr_array(
         (np.full(entries + count, -1.0), (np.arange(entries + count), members)),
@@ -45,7 +48,9 @@ def pursue(
     cones += [clarabel.SecondOrderConeT(1 + size)] * count
 
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_iter, settings.max_threads = False, iterations, 1
+    settings.verbose = False
+    settings.max_iter = iterations
+    settings.max_threads = 1
     solution = clarabel.DefaultSolver(
         sparse.csc_matrix((unknowns + count, unknowns + count)),
         np.concatenate([np.zeros(unknowns), prices / np.median(prices)]),
@@ -54,7 +59,8 @@ def pursue(
         cones,
         settings,
     ).solve()
-    status, solved = solution.status, clarabel.SolverStatus
+    status = solution.status
+    solved = clarabel.SolverStatus
     if status not in (solved.Solved, solved.AlmostSolved, solved.MaxIterations, solved.InsufficientProgress):
         raise ValueError(f"the cone solver failed on this record ({status}): use l1 or sbl")
     u = np.reshape(solution.x[:unknowns], (len(window), stride))[:, :m] * unit * loudness
@@ -66,10 +72,16 @@ def _responses(window: Window) -> tuple[sparse.csr_array, sparse.csr_array]:
 
     u is in noise units, and each state's δ in units of the largest that such inputs give it.
     """
-    n, m, p, unit = window.model.n, window.model.m, window.model.p, noise(window.model)
-    blocks, spread, variance = [], np.zeros((n, n)), np.zeros(n)
+    n = window.model.n
+    m = window.model.m
+    p = window.model.p
+    unit = noise(window.model)
+    blocks = []
+    spread = np.zeros((n, n))
+    variance = np.zeros(n)
     for k in range(len(window)):
-        J, M = window.buffers.J[window.first + k], window.system(k).M
+        J = window.buffers.J[window.first + k]
+        M = window.system(k).M
         M = np.hstack([M[:, n:] * unit, M[:, :n]])
         block = J.T @ M[:p]
         block[p:] += M[p:]
@@ -78,7 +90,8 @@ def _responses(window: Window) -> tuple[sparse.csr_array, sparse.csr_array]:
         variance = np.maximum(variance, np.diag(spread))
     # A state that no input reaches keeps δ = 0.
     scale = np.sqrt(variance)
-    columns, rows = np.concatenate([np.ones(m), scale]), np.where(scale > 0, scale, 1.0)[:, None]
+    columns = np.concatenate([np.ones(m), scale])
+    rows = np.where(scale > 0, scale, 1.0)[:, None]
     seen = sparse.block_diag([sparse.csr_array(block[:p] * columns) for block in blocks], format="csr")
     moved = sparse.block_diag([sparse.csr_array(b[p:] * columns / rows) for b in blocks], format="csr")
     states = sparse.kron(sparse.eye_array(len(window)), sparse.eye_array(n, m + n, k=m), format="csr")

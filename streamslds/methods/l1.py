@@ -105,7 +105,8 @@ class L1(Iterative):
 
     def _gap(self, window: Window, limit: Array) -> float:
         """Return the duality gap of `window.u` as a part of its cost."""
-        fit, penalty = misfit(window), 2 * np.sum(limit * self._size(window.u))
+        fit = misfit(window)
+        penalty = 2 * np.sum(limit * self._size(window.u))
         feasible = 1 / np.max(self._size(window.q) / limit, initial=1.0)
         gap = (1 - feasible) ** 2 * fit + penalty - 2 * feasible * np.vdot(window.q, window.u)
         return abs(gap) / (fit + penalty) if gap else 0.0

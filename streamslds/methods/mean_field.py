@@ -21,8 +21,10 @@ class MeanField:
     """
 
     def __init__(self, window: Window) -> None:
-        model, p = window.model, window.model.p
-        self._window, self._static = window, Window(_static_model(model), len(window))
+        model = window.model
+        p = window.model.p
+        self._window = window
+        self._static = Window(_static_model(model), len(window))
         samples = np.zeros((len(window), p + model.n + 1))
         samples[:, :p][np.isnan(window.samples[:, :p])] = samples[-1, p:-1] = np.nan
         for k, sample in enumerate(samples):
@@ -43,8 +45,10 @@ def _static_model(model: Model) -> Model:
 
 def _static(system: System, model: Model) -> dict[str, Array]:
     """Return the matrices of the plant with no dynamics. A model needs a state, so it has an idle one."""
-    D, R = system.M[:, model.n :], system.noise[1].T @ system.noise[1]
+    D = system.M[:, model.n :]
+    R = system.noise[1].T @ system.noise[1]
     size = np.diag(R) + D**2 @ noise(model) ** 2
     R += np.diag(np.where(size > 0, _RIDGE * size, 1.0))
-    idle, C = np.zeros((1, 1)), np.zeros((len(D), 1))
+    idle = np.zeros((1, 1))
+    C = np.zeros((len(D), 1))
     return {"A": idle, "B": np.zeros((1, model.m)), "C": C, "D": D, "Q": idle, "R": R, "S": C.T}

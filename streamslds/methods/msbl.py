@@ -50,7 +50,8 @@ class MSBL(Iterative):
             window.sweep()
         else:
             open_wide(window, len(window))
-        count, converged = 1, False
+        count = 1
+        converged = False
         while count < self.iterations and not converged:
             before = window.u.copy()
             if self.em:
@@ -58,7 +59,8 @@ class MSBL(Iterative):
             else:
                 set_variance(window, mackay(window))
             window.sweep()
-            count, converged = count + 1, is_settled(window, before, self.tolerance)
+            count = count + 1
+            converged = is_settled(window, before, self.tolerance)
         return window.result(converged=converged, iterations=count)
 
 

@@ -31,15 +31,21 @@ from streamslds.support.arrays import Array
 
 # The part of the way that a site moves in a step, when it widens and when it narrows. An input that is
 # active with less than the chance `_SURELY_OFF` goes nearly all the way.
-_WIDEN, _NARROW, _SURELY_OFF = 0.3, 0.6, 1e-4
+_WIDEN = 0.3
+_NARROW = 0.6
+_SURELY_OFF = 1e-4
 # The farthest that a site's mean may be from zero, in the site's standard deviations.
 _REACH = 2.0
 # The parts of a sample's doubt that a site takes before and after its mean is set; and the most doubt.
-_MATCHED, _UNMATCHED, _MOST_DOUBT = 0.7, 0.3, 0.5
+_MATCHED = 0.7
+_UNMATCHED = 0.3
+_MOST_DOUBT = 0.5
 # The weight of the slab's tail. A site so many times wider than its slab is far out in that tail.
-_TAIL, _FAR_OUT = 1e-3, 100.0
+_TAIL = 1e-3
+_FAR_OUT = 100.0
 # Rounding leaves no digits of a reading's noise beside a wider variance, or of a smaller 1 − γs.
-_WIDEST, _RESOLVED = 1e28, 1e-13
+_WIDEST = 1e28
+_RESOLVED = 1e-13
 
 # The planes of the evidence. SLAB is the slab's variance, widened where the tail applies.
 _PRECISION, _INFORMATION, _RATIO, _SLAB = range(4)
@@ -53,7 +59,8 @@ class Propagation:
 
     def __init__(self, window: Window) -> None:
         self.activity = Activity.of(window)
-        self._window, self._unit = window, window.memory["unit"]
+        self._window = window
+        self._unit = window.memory["unit"]
         # Where each site is heading. A variance of 0 means that its input has not been weighed.
         self._aims = window.track("site_mean"), window.track("site_variance")
         self._evidence = np.empty((4, max(len(window), 2), window.model.m))
@@ -95,7 +102,8 @@ class Propagation:
         If the plant's inverse is unstable, one input wrongly held at zero makes the later ones grow without
         end. With one width for all samples, the pass finds the bounded explanation.
         """
-        variance, unit = self._window.variance, self._unit**2
+        variance = self._window.variance
+        unit = self._unit**2
         widest = variance[-newest:].max(axis=0) / unit
         width = np.where(widest > _FAR_OUT * self.activity.slab, np.minimum(widest, 1e-3 / _RESOLVED), 0.0)
         np.maximum(variance, width * unit, out=variance)
@@ -124,10 +132,13 @@ def _move(
     inputs: Array, first: int, oldest: int, unit: Array, a: Activity, mean: Array, variance: Array
 ) -> int:
     """An input not weighed yet gets the prior's variance, unless it was given more from outside."""
-    (rows, m), start, stay = mean.shape, a.rates[0], a.rates[1]
+    rows, m = mean.shape
+    start = a.rates[0]
+    stay = a.rates[1]
     unseen = 0
     for k in range(oldest, rows):
-        mu, gamma = inputs[MEAN, first + k], inputs[VARIANCE, first + k]
+        mu = inputs[MEAN, first + k]
+        gamma = inputs[VARIANCE, first + k]
         for j in range(m):
             if variance[k, j]:
                 target = variance[k, j] * unit[j] ** 2
@@ -165,7 +176,9 @@ def _gather(inputs: Array, first: int, oldest: int, unit: Array, a: Activity, ev
     """Take each site out of the last sweep's posterior."""
     rows, m = a.probability.shape
     for k in range(oldest, rows):
-        row, lam, h = inputs[:, first + k], evidence[_PRECISION, k], evidence[_INFORMATION, k]
+        row = inputs[:, first + k]
+        lam = evidence[_PRECISION, k]
+        h = evidence[_INFORMATION, k]
         loudest = clearest = suspects = 0.0
         for j in range(m):
             scale = unit[j] / max(1 - row[VARIANCE, j] * row[S, j], _RESOLVED)
@@ -176,7 +189,8 @@ def _gather(inputs: Array, first: int, oldest: int, unit: Array, a: Activity, ev
         # The suspects share the width that the best seen of them needs. A faint one would need a vast size.
         for j in range(m):
             if h[j] ** 2 > 0.5 * loudest * lam[j]:
-                clearest, suspects = max(clearest, lam[j]), suspects + 1
+                clearest = max(clearest, lam[j])
+                suspects = suspects + 1
         widest = min(loudest / clearest / suspects, _WIDEST) if clearest else 0.0
         for j in range(m):
             evidence[_RATIO, k, j], evidence[_SLAB, k, j] = _slab(a.slab[j], widest, lam[j], h[j])
@@ -197,16 +211,22 @@ def _aim(
     """Find each input's moments under its true prior, and the site that matches them."""
     rows, m = site_mean.shape
     for k in range(oldest, rows):
-        lam, h, slab = evidence[_PRECISION, k], evidence[_INFORMATION, k], evidence[_SLAB, k]
-        chance, doubt, offset = a.probability[k], 0.0, 0.0
+        lam = evidence[_PRECISION, k]
+        h = evidence[_INFORMATION, k]
+        slab = evidence[_SLAB, k]
+        chance = a.probability[k]
+        doubt = 0.0
+        offset = 0.0
         for j in range(m):
             doubt += chance[j] * (1 - chance[j]) * h[j] ** 2 * slab[j] / (1 + slab[j] * lam[j]) / m
         doubt = min(doubt, _MOST_DOUBT) * min(max(m / sensors - 1, 0.0), 1.0)
         for j in range(m):
             # If active, the input is N(size, spread).
-            active, spread = chance[j], slab[j] / (1 + slab[j] * lam[j])
+            active = chance[j]
+            spread = slab[j] / (1 + slab[j] * lam[j])
             size = h[j] * spread
-            mean, variance = active * size, active * (spread + (1 - active) * size**2)
+            mean = active * size
+            variance = active * (spread + (1 - active) * size**2)
             a.energy[k, j] = active * min(spread + size**2, _WIDEST)
             miss = inputs[U_MEAN, first + k, j] - mean * unit[j]
             inputs[U_VARIANCE, first + k, j] = variance * unit[j] ** 2 + miss**2
@@ -218,7 +238,8 @@ def _aim(
             gamma = variance / max(1 - lam[j] * variance, variance / slab[j]) + _MATCHED * doubt * spread
             if gamma * abs(pull) - abs(mean) > _REACH * math.sqrt(gamma):
                 gamma = ((_REACH + math.sqrt(_REACH**2 + 4 * pull * mean)) / (2 * pull)) ** 2
-            site_mean[k, j], site_variance[k, j] = mean - gamma * pull, gamma + _UNMATCHED * doubt * spread
+            site_mean[k, j] = mean - gamma * pull
+            site_variance[k, j] = gamma + _UNMATCHED * doubt * spread
             offset += site_mean[k, j] ** 2 / site_variance[k, j]
         if offset > sensors:
             for j in range(m):

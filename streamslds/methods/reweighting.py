@@ -68,12 +68,15 @@ class Reweighting(Iterative):
         else:
             window.variance = given(self.start, noise(window.model))
             window.solve()
-        rule, count, converged = self._rule(window), 1, False
+        rule = self._rule(window)
+        count = 1
+        converged = False
         while count < self.iterations and not converged:
             before = window.u.copy()
             set_variance(window, rule())
             window.solve()
-            count, converged = count + 1, is_settled(window, before, self.tolerance)
+            count = count + 1
+            converged = is_settled(window, before, self.tolerance)
         window.sweep()
         return window.result(converged=converged, iterations=count)
 

@@ -11,7 +11,8 @@ from streamslds.methods.yardstick import is_settled, noise, ratio
 
 # The variance that stands for a flat prior, in units of the noise's.
 _FLAT = 1e8
-_RECENTRINGS, _TOLERANCE = 20, 1e-3
+_RECENTRINGS = 20
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,8 @@ class RKS(Method):
         count, converged = least_squares(window)
         flat = window.result(converged=converged, iterations=count)
         # So wide a prior costs half the digits. A narrower one around the estimate restores them.
-        window.mean, window.variance = window.u, _FLAT**0.5 * noise(window.model) ** 2
+        window.mean = window.u
+        window.variance = _FLAT**0.5 * noise(window.model) ** 2
         window.sweep()
         polished = window.result()
         return replace(flat, x=polished.x, u=polished.u)
@@ -55,10 +57,12 @@ def least_squares(window: Window) -> tuple[int, bool]:
     """
     window.variance = _FLAT * noise(window.model) ** 2
     window.solve()
-    count, converged = 1, False
+    count = 1
+    converged = False
     while count <= _RECENTRINGS and not converged:
         window.mean = window.u
         window.solve()
-        count, converged = count + 1, is_settled(window, window.mean, _TOLERANCE)
+        count = count + 1
+        converged = is_settled(window, window.mean, _TOLERANCE)
     window.sweep()
     return count, converged

@@ -17,13 +17,16 @@ from streamslds.methods.yardstick import LOUDEST, ceiling, delays, ratio
 from streamslds.support.arrays import Array
 
 # Variances, in units of 1 / visibility. The floor lets an input that was pruned too early come back.
-_START, _FLOOR = 10.0, 0.1
+_START = 10.0
+_FLOOR = 0.1
 # After this many updates a sample is mature, and a weak input needs q²/s above `_STRICT` to stay.
-_MATURE, _STRICT = 30, 4.0
+_MATURE = 30
+_STRICT = 4.0
 # Streaming leaves old samples alone, and so reuses their gains, while Σ|Δγ|·s a sensor is below this.
 _SETTLED = 0.03
 # A half-mature sample whose inputs still use up this share of its readings gets `_EXTRA` more sweeps.
-_CROWDED, _EXTRA = 0.9, 2
+_CROWDED = 0.9
+_EXTRA = 2
 # Passes over the newest rows alone, for each factor of ten by which a sample outgrew its variances.
 _PASSES_A_DECADE = 1.5
 # The rows of what the rule knows about each input.
@@ -47,7 +50,6 @@ class SBL(Iterative):
     """
 
     name = "sbl"
-    centres = True
     sweeps: int = 1
     iterations: int = 300
     tolerance: float = 1e-3
@@ -75,7 +77,9 @@ class SBL(Iterative):
         return partial(ready(_loop), window.memory["inputs"], self.sweeps)
 
     def fit(self, window: Window) -> Result:
-        b, stop, facts = window.buffers, window.stop, window.memory["inputs"]
+        b = window.buffers
+        stop = window.stop
+        facts = window.memory["inputs"]
         yardstick = facts[_VISIBILITY]
         window.variance = 1.0 if self.em else ratio(np.full_like(yardstick, _START), yardstick)
         window.sweep()
@@ -101,7 +105,9 @@ def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> float:
     Letting each grow by itself would pick a support from an estimate that is not yet sparse.
     Return the factor.
     """
-    gamma, q, s = b.inputs[VARIANCE], b.inputs[Q], b.inputs[S]
+    gamma = b.inputs[VARIANCE]
+    q = b.inputs[Q]
+    s = b.inputs[S]
     found = expected = 0.0
     for j in range(facts.shape[1]):
         row = k - int(facts[_DELAY, j])
@@ -122,9 +128,13 @@ def _amplify(b: Buffers, first: int, k: int, stop: int, facts: Array) -> float:
 @subroutine(BUFFERS, Int, Int, Int, Flag, Matrix)
 def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, facts: Array) -> None:
     """Update the variances from the last sweep. The newest row has had `age` updates."""
-    changed, proposal, yardstick = not streaming, b.wide[0], facts[_VISIBILITY]
+    changed = not streaming
+    proposal = b.wide[0]
+    yardstick = facts[_VISIBILITY]
     for k in range(first, stop):
-        gamma, q, s = b.inputs[VARIANCE, k], b.inputs[Q, k], b.inputs[S, k]
+        gamma = b.inputs[VARIANCE, k]
+        q = b.inputs[Q, k]
+        s = b.inputs[S, k]
         maturity = min((age + (stop - 1 - k if streaming else 0)) / _MATURE, 1.0)
         change = 0.0
         for j in range(len(gamma)):
@@ -146,7 +156,8 @@ def _update(b: Buffers, first: int, stop: int, age: int, streaming: bool, facts:
 @subroutine(BUFFERS, Int, Int, Int, Matrix, Int)
 def _advance(b: Buffers, first: int, stop: int, lag: int, facts: Array, sweeps: int) -> None:
     """Start the newest row's variances, fit them to its readings, then update and sweep the whole window."""
-    gamma, young = b.inputs[VARIANCE], stop - 2
+    gamma = b.inputs[VARIANCE]
+    young = stop - 2
     for j in range(facts.shape[1]):
         gamma[stop - 1, j] = _START / facts[_VISIBILITY, j] if facts[_VISIBILITY, j] > 0 else 0.0
         shown = stop - 1 - int(facts[_DELAY, j])
@@ -155,14 +166,14 @@ def _advance(b: Buffers, first: int, stop: int, lag: int, facts: Array, sweeps: 
         for row in range(shown, stop if shown - 2 >= first else shown):
             gamma[row, j] = max(gamma[row, j], min(gamma[shown - 1, j], gamma[shown - 2, j]))
     young = max(young, first)
-    passes.sweep(b, young, stop, -1)
+    passes.sweep(b, young, stop, passes.NO_ROW)
     loudness = max(_amplify(b, young, stop - 2, stop, facts), _amplify(b, young, stop - 1, stop, facts))
     if loudness > 1:
         # Until the loud inputs stand alone, the others take a share, and the filtered state is off.
         for _ in range(int(_PASSES_A_DECADE * math.log10(loudness))):
-            passes.sweep(b, young, stop, -1)
+            passes.sweep(b, young, stop, passes.NO_ROW)
             _update(b, young, stop, 0, False, facts)
-        passes.sweep(b, young, stop, -1)
+        passes.sweep(b, young, stop, passes.NO_ROW)
     for i in range(sweeps + _EXTRA):
         _update(b, first, stop, 0, True, facts)
         passes.sweep(b, first, stop, stop - lag)

@@ -12,7 +12,8 @@ from streamslds.methods.yardstick import delay, noise
 
 # Passes over the newest samples alone, so that the filtered estimate follows an attack at once.
 # One of a new order of size takes more, because at first it implicates every input.
-_FIRST_LOOKS, _MOST_LOOKS = 3, 30
+_FIRST_LOOKS = 3
+_MOST_LOOKS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,9 +72,11 @@ class SpikeSlab(Iterative):
         steps.retire()
 
     def fit(self, window: Window) -> Result:
-        steps, unit = Propagation(window), noise(window.model)
+        steps = Propagation(window)
+        unit = noise(window.model)
         for iteration in range(1, self.iterations + 1):
-            u, rates = window.u.copy(), steps.activity.rates.copy()
+            u = window.u.copy()
+            rates = steps.activity.rates.copy()
             steps.move()
             steps.weigh()
             steps.learn()

@@ -41,7 +41,8 @@ class VB(Reweighting):
         check_lengths(window.model, rate=self.rate)
 
     def _rule(self, window: Window) -> Rule:
-        field, rate = MeanField(window), given(self.rate, _RATE * noise(window.model) ** 2)
+        field = MeanField(window)
+        rate = given(self.rate, _RATE * noise(window.model) ** 2)
 
         def rule() -> Array:
             squares, count = self._pool(window, window.u**2 + field.u_variance())

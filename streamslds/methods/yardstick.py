@@ -9,7 +9,8 @@ from streamslds.model import Model
 from streamslds.support.arrays import Array
 
 # Variances in units of the noise's: the least to start from, and the most that the kernel resolves.
-_QUIET, LOUDEST = 10.0, 1e13
+_QUIET = 10.0
+LOUDEST = 1e13
 # An input that only adds to one sensor has a column of the factor to itself, and so almost no limit.
 _LOUDEST_SENSOR = 1e230
 
@@ -37,7 +38,9 @@ def ceiling(model: Model) -> Array:
 @lru_cache(maxsize=64)
 def delays(model: Model) -> Array:
     """Return how many samples each input takes to reach a sensor."""
-    delay, hidden, effect = np.zeros(model.m), ~model.D.any(axis=0), model.B
+    delay = np.zeros(model.m)
+    hidden = ~model.D.any(axis=0)
+    effect = model.B
     for k in range(1, model.n + 1):
         shown = hidden & (np.abs(model.C @ effect) > 1e-12 * (np.abs(model.C) @ np.abs(effect))).any(axis=0)
         delay[shown] = k
@@ -70,13 +73,15 @@ def open_wide(window: Window, newest: int) -> bool:
     One level for all inputs favours none of them. Only those samples are left swept. Return whether
     they were louder than their variances allowed.
     """
-    unit, level = noise(window.model) ** 2, _QUIET
+    unit = noise(window.model) ** 2
+    level = _QUIET
     variance, q, s = (plane[-newest:] for plane in (window.variance, window.q, window.s))
     np.maximum(variance, level * unit, out=variance)
     window.solve()
     while True:
         window.sweep(newest)
-        found, expected = float(np.vdot(unit * q, q)), float(np.sum(s @ unit))
+        found = float(np.vdot(unit * q, q))
+        expected = float(np.sum(s @ unit))
         if not found > 2 * expected > 0 or level == LOUDEST:
             return level > _QUIET
         level = min(level * found / expected, LOUDEST)
@@ -86,7 +91,8 @@ def open_wide(window: Window, newest: int) -> bool:
 def is_settled(window: Window, before: Array, tolerance: float) -> bool:
     """Tell whether û has moved from `before` by less than `tolerance` noise units a sample."""
     unit = noise(window.model)
-    change, size = np.linalg.norm((window.u - before) / unit), np.linalg.norm(window.u / unit)
+    change = np.linalg.norm((window.u - before) / unit)
+    size = np.linalg.norm(window.u / unit)
     # Rounding alone moves a very large estimate.
     return bool(change < tolerance * max(np.sqrt(len(window)), 1e-4 * size))
 

@@ -51,7 +51,8 @@ class _Monitored(base.Estimator):
 
     def _monitor(self, model: Model, prune: bool = True) -> Monitor:
         options: dict[str, Any] = {} if self.method is None else {"method": self.method}
-        rate, adapt = self.false_alarm_rate, self.adapt
+        rate = self.false_alarm_rate
+        adapt = self.adapt
         return Monitor(model, self.window, false_alarm_rate=rate, prune=prune, adapt=adapt, **options)
 
     def _start(self, model: Model, prune: bool = True) -> Stepper:
@@ -104,8 +105,12 @@ class AttackDetector(_Monitored, base.AnomalyDetector):
         warm_up: int = 500,
         adapt: bool = True,
     ) -> None:
-        self.model, self.window, self.method = model, window, method
-        self.false_alarm_rate, self.time, self.adapt = false_alarm_rate, time, adapt
+        self.model = model
+        self.window = window
+        self.method = method
+        self.false_alarm_rate = false_alarm_rate
+        self.time = time
+        self.adapt = adapt
         self.warm_up = whole("warm_up", warm_up, *_WARM_UP)
         self._kept: list[warming.Kept] = []
         self._stepper = None if model is None else self._start(model)
@@ -141,14 +146,16 @@ class AttackDetector(_Monitored, base.AnomalyDetector):
         for values, time in self._kept[start:]:
             stepper.learn(dict.fromkeys(keys) | values | ({} if time is None else {self.time: time}))
         stepper.learn(x)
-        self._stepper, self._kept = stepper, []
+        self._stepper = stepper
+        self._kept = []
 
     def score_one(self, x: Features) -> float:
         """Return the score of `x` as the next sample, or as the last if it has just been learned."""
         if self._stepper is None:
             warming.keep(x, self.time, self._kept)
             return _UNDECIDED
-        step, threshold = self._stepper.look(x), self._stepper.threshold
+        step = self._stepper.look(x)
+        threshold = self._stepper.threshold
         return _UNDECIDED if step is None else 1.0 - threshold / (threshold + max(step.score, 0.0))
 
 
@@ -183,8 +190,13 @@ class StateEstimator(_Monitored, base.Transformer):
         time: Hashable | None = None,
         adapt: bool = True,
     ) -> None:
-        self.model, self.window, self.method = model, window, method
-        self.false_alarm_rate, self.prune, self.time, self.adapt = false_alarm_rate, prune, time, adapt
+        self.model = model
+        self.window = window
+        self.method = method
+        self.false_alarm_rate = false_alarm_rate
+        self.prune = prune
+        self.time = time
+        self.adapt = adapt
         self._stepper = self._start(model, prune)
         groups = {"state": model.states, "input": model.inputs, "clean": model.sensors}
         self._features = [f"{group}_{name}" for group, names in groups.items() for name in names]

@@ -39,7 +39,8 @@ def identified(samples: Sequence[Kept]) -> tuple[Model, list[Hashable], int]:
     keys = sorted((key for key, count in counts.items() if count >= FEWEST_READINGS), key=str)
     if not keys:
         raise ValueError(f"no feature is a number in at least {FEWEST_READINGS} of them")
-    dt, strides = None, np.ones(len(samples), dtype=np.int64)
+    dt = None
+    strides = np.ones(len(samples), dtype=np.int64)
     if samples[0][1] is not None:
         times = np.array([time for _, time in samples], dtype=float)
         dt = period(times)

@@ -142,7 +142,7 @@ def wait_for_nothing():
     """Fail if a sample makes a function be compiled or loaded. A new process has none of them yet."""
 
     def loaded():
-        return {each for each in gc.get_objects() if isinstance(each, jit._Function) and each._dispatcher}
+        return {each for each in gc.get_objects() if isinstance(each, jit.Deferred) and each._dispatcher}
 
     for estimator in estimators():
         before = loaded()
