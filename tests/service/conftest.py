@@ -1,6 +1,11 @@
+"""Tests that need Mosquitto skip without it unless STREAMSLDS_REQUIRE_BROKER is set."""
+
+import os
+
 import pytest
 import zmq
 
+from benchmarks import mosquitto
 from tests.service.harness import Service
 
 
@@ -15,6 +20,25 @@ def make_service(tmp_path):
     yield make
     for service in made:
         service.kill()
+
+
+@pytest.fixture
+def needs_broker():
+    if mosquitto.PROGRAM is None:
+        (pytest.fail if os.environ.get("STREAMSLDS_REQUIRE_BROKER") else pytest.skip)("needs mosquitto")
+
+
+@pytest.fixture
+def make_broker(tmp_path, needs_broker):
+    made = []
+
+    def make(*settings):
+        made.append(mosquitto.Broker(tmp_path / f"broker{len(made)}", *settings))
+        return made[-1].start()
+
+    yield make
+    for broker in made:
+        broker.kill()
 
 
 @pytest.fixture

@@ -1,31 +1,7 @@
-"""Tests that need Mosquitto skip without it unless STREAMSLDS_REQUIRE_BROKER is set."""
-
-import os
-
 import pytest
 
-from benchmarks import mosquitto
 from tests.service.sources.certificates import identity
 from tests.service.sources.threaded import Threaded
-
-
-@pytest.fixture
-def needs_broker():
-    if mosquitto.PROGRAM is None:
-        (pytest.fail if os.environ.get("STREAMSLDS_REQUIRE_BROKER") else pytest.skip)("needs mosquitto")
-
-
-@pytest.fixture
-def make_broker(tmp_path, needs_broker):
-    made = []
-
-    def make(*settings):
-        made.append(mosquitto.Broker(tmp_path / f"broker{len(made)}", *settings))
-        return made[-1].start()
-
-    yield make
-    for broker in made:
-        broker.kill()
 
 
 @pytest.fixture
