@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class SourceState(NamedTuple):
-    """Whether a source reaches its feed, and in a few words why not."""
+    """Whether a source reaches its feed, and in a few words why not, or what else is amiss."""
 
     connected: bool
     detail: str = ""
@@ -24,7 +24,16 @@ class Source:
     """One connection to a feed, shared by the streams that name it.
 
     The service calls every method from its own thread. A source does its networking in a thread of its
-    own, or has a ZeroMQ `socket` that the service polls for it.
+    own, or has a ZeroMQ `socket` that the service polls for it. Either way it hands what it reads to its
+    `inlet`. The least that a source needs is `start` and `close`; `RemoteSource` has those, for a source
+    that connects to a server and must do so again after every failure.
+
+    A feed that can send again what was not acknowledged gives each delivery a receipt, which may be any
+    object. The receipt comes to `remember` just before the delivery is committed, and to `durable` after.
+
+    Attributes:
+        streams: Those that it serves, by name.
+        state: It replaces this whenever it connects or fails. The log and the status show it.
     """
 
     # The stream settings of this kind of source, which arrive in `StreamConfig.source`. Each is a str,
@@ -35,8 +44,9 @@ class Source:
 
     def __init__(self, streams: "dict[str, StreamConfig]", inlet: "Inlet") -> None:
         """Read secrets and certificates, so that a reload can still be refused. Do not connect yet."""
-        self.streams, self.inlet = streams, inlet
-        self.state = SourceState(False, "connecting")
+        self.streams = streams
+        self.inlet = inlet
+        self.state = SourceState(connected=False, detail="connecting")
 
     @classmethod
     def check(cls, stream: "StreamConfig", insecure: bool) -> None:
@@ -57,7 +67,7 @@ class Source:
         return False
 
     def updated(self) -> None:
-        """The service has the streams that `update` was given, and takes deliveries for them."""
+        """The reload is complete: deliveries for the streams that `update` was given may begin."""
 
     def start(self) -> None:
         """Begin to connect, and keep reconnecting."""
@@ -69,9 +79,10 @@ class Source:
         """Called about ten times a second."""
 
     def waits_from(self, last: float) -> float:
-        """When the wait for the rest of a sample begins, whose last reading came at this monotonic time.
+        """Return the time from which an incomplete sample's wait for its other readings is counted.
 
-        An outage is no reason to wait longer, unless the feed keeps what it could not deliver.
+        `last` is when its latest reading came, on the monotonic clock. A feed that keeps its messages through
+        an outage returns a later time, so that the sample is still open when they come.
         """
         return last
 

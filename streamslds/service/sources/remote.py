@@ -19,8 +19,11 @@ from streamslds.support.text import printable, quoted
 
 LOGIN_SETTINGS: dict[str, type] = {"username": str, "password_file": Path, "password_env": str}
 TIMEOUT = 10.0  # seconds for a server to answer
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0  # seconds between attempts to connect
-_REFUSED_PAUSE = 1.0  # at most, while nothing listens: such an attempt costs the server nothing
+_FIRST_PAUSE = 0.1  # seconds between attempts to connect; it doubles with each failure
+_LONGEST_PAUSE = 10.0
+_REFUSED_PAUSE = 1.0  # the longest while nothing listens, since such an attempt costs a server nothing
+_LONGEST_PASSWORD = 65_535  # bytes, as MQTT allows
+_LONGEST_CAUSE = 300  # characters
 
 
 class Server(NamedTuple):
@@ -31,14 +34,14 @@ class Server(NamedTuple):
 
     @property
     def url(self) -> str:
-        return f"{self.scheme}://{self._place}{self.path}"
+        return f"{self.scheme}://{self._host_and_port}{self.path}"
 
     @property
     def is_local(self) -> bool:
-        return security.is_local(f"tcp://{self._place}")
+        return security.is_local(f"tcp://{self._host_and_port}")
 
     @property
-    def _place(self) -> str:
+    def _host_and_port(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
@@ -48,7 +51,7 @@ def server(stream: StreamConfig, ports: Mapping[str, int]) -> Server:
     try:
         url = urlsplit(stream.feed)
         if url.hostname and url.port != 0:
-            url.hostname.encode("idna")
+            url.hostname.encode("idna")  # this raises for a name that no host can have
             return Server(url.scheme, url.hostname, url.port or ports[url.scheme], url.path)
     except ValueError:
         pass
@@ -58,14 +61,15 @@ def server(stream: StreamConfig, ports: Mapping[str, int]) -> Server:
 
 def password(settings: Mapping[str, Any]) -> str | None:
     """Read the password from its file or variable. No error holds any of it."""
-    path, variable = settings.get("password_file"), settings.get("password_env")
+    path = settings.get("password_file")
+    variable = settings.get("password_env")
     if path is None and variable is None:
         return None
     if path is not None and variable is not None:
         raise ValueError("give password_file or password_env, not both")
     if "username" not in settings:
         raise ValueError("a password needs a username")
-    # Neither setting is repeated: a likely mistake is to write the password itself there.
+    # No error quotes either setting, since a likely mistake is to write the password itself there.
     where = (
         "the file that password_file names" if path else "the environment variable that password_env names"
     )
@@ -76,14 +80,17 @@ def password(settings: Mapping[str, Any]) -> str | None:
         raise ValueError(f"cannot read {where}: {error.strerror}") from None
     except UnicodeError:
         raise ValueError(f"{where} is not UTF-8 text") from None
-    if not 0 < size < 2**16:
-        raise ValueError(f"{where} holds {'more than a' if size else 'no'} password")
+    if size == 0:
+        raise ValueError(f"{where} holds no password")
+    if size > _LONGEST_PASSWORD:
+        raise ValueError(f"{where} holds more than a password")
     return found
 
 
 def tags(stream: StreamConfig) -> dict[str, str]:
     """The `tags` table: the server's name for each channel."""
-    table, channels = stream.source.get("tags", {}), (*stream.model.sensors, *stream.model.commands)
+    table = stream.source.get("tags", {})
+    channels = (*stream.model.sensors, *stream.model.commands)
     for channel, tag in table.items():
         if channel not in channels:
             raise ValueError(f"tags: {unknown('channel', channel, channels)}")
@@ -102,7 +109,7 @@ class RemoteSource(Source):
 
     @abstractmethod
     def run_session(self) -> None:
-        """Connect and deliver. Return once `closing` is set, or raise what went wrong."""
+        """Connect, set `state`, and deliver to `inlet`. Return once `closing` is set, or raise why not."""
 
     def start(self) -> None:
         self._thread.start()
@@ -119,11 +126,12 @@ class RemoteSource(Source):
             try:
                 self.run_session()
             except Exception as error:  # whatever the library raises, the source must go on
-                self.state = SourceState(False, _cause(error))
-                pause = min(pause, _REFUSED_PAUSE) if isinstance(error, ConnectionRefusedError) else pause
+                self.state = SourceState(connected=False, detail=_cause(error))
+                if isinstance(error, ConnectionRefusedError):
+                    pause = min(pause, _REFUSED_PAUSE)
             if time.monotonic() - began > 2 * TIMEOUT:  # the connection had been working
                 pause = _FIRST_PAUSE
-            self.closing.wait(pause * random.uniform(0.5, 1))
+            self.closing.wait(pause * random.uniform(0.5, 1))  # so that many clients do not return at once
             pause = min(2 * pause, _LONGEST_PAUSE)
 
 
@@ -132,4 +140,4 @@ def _cause(error: Exception) -> str:
         return "connection refused"
     if isinstance(error, TimeoutError) and not error.args:
         return f"no answer for {TIMEOUT:g} seconds"
-    return printable(getattr(error, "strerror", None) or str(error) or type(error).__name__)[:300]
+    return printable(getattr(error, "strerror", None) or str(error) or type(error).__name__)[:_LONGEST_CAUSE]
