@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from streamslds.kernel.estimates import Estimate, Estimates, Result
     from streamslds.model import ChannelKind, Model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "UNKNOWN",

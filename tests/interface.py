@@ -1,14 +1,18 @@
 """Describes the public interface as plain data: names, parameters, attributes and command-line flags.
 
-With a release installed, `python tests/interface.py > tests/fixtures/interface-VERSION.json` records it.
+In a release's checkout, `python tests/interface.py > tests/fixtures/interface-VERSION.json` records it, with
+only those attributes that its manual names. Without pyspark, `streamslds.spark` is left out.
 """
 
 import ast
 import builtins
 import inspect
 import json
+import re
 from dataclasses import fields, is_dataclass
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 
 import click
 
@@ -81,10 +85,30 @@ def is_promised_base(name):
     return name in public or hasattr(builtins, name)
 
 
+def _shown(thing, manual):
+    """Describe a thing without the attributes that the manual does not name.
+
+    A record that the manual never makes, such as a block of results, is not promised to be made in the same way.
+    """
+    described = describe(thing) if callable(thing) else {}
+    if "attributes" in described:
+        words = set(re.findall(r"(?<=[.`])\w+", manual))
+        described["attributes"] = [name for name in described["attributes"] if name in words | PROTOCOLS]
+        described["methods"] = {name: each for name, each in described["methods"].items() if name in words}
+        if (is_dataclass(thing) or issubclass(thing, tuple)) and f"{thing.__name__}(" not in manual:
+            del described["parameters"], described["unpacks"]
+    return described
+
+
 def _record():
-    modules = [import_module(f"streamslds{name}") for name in MODULES]
+    manual = "".join(page.read_text("utf-8") for page in [Path("README.md"), *Path("docs").glob("*.md")])
+    modules = [
+        import_module(f"streamslds{name}") for name in MODULES if name != ".spark" or find_spec("pyspark")
+    ]
     parts = {
-        "names": {f"{m.__name__}:{name}": describe(getattr(m, name)) for m in modules for name in m.__all__},
+        "names": {
+            f"{m.__name__}:{name}": _shown(getattr(m, name), manual) for m in modules for name in m.__all__
+        },
         "commands": {name: flags(command(name)) for name in ["", *main.list_commands(click.Context(main))]},
     }
     # One name a line, so that it can be searched.

@@ -48,6 +48,13 @@ def objects():
         yield f"{name}-next-step", estimator.update(reading(END), commands=[0])
     yield "alarms", monitor.alarms
 
+    # The first release had none of these three.
+    yield "block", Monitor(model, 4).update_block(Y, commands=commands)
+    yield "calibrated", Model.load(FIXTURES / "model-v2-identified.json")
+    calibrated = Monitor(Model.load(FIXTURES / "model-v2-identified.json"), 4, adapt=False)
+    calibrated.update_many(Y, commands=commands)
+    yield "calibrated-monitor", calibrated
+
     learners = {
         "detector": AttackDetector(model, window=4),
         "filter": AttackFilter(AttackDetector(model, window=4, method=methods.SBL(), time="t")),

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what they stored opens whole.
 
-`tests/interface.py` and `tests/pickles.py` made the fixtures, each run by the release that it names.
+`tests/interface.py` and `tests/pickles.py` made the fixtures, each run by the release that it names. The
+first two releases both called themselves 0.1.0.
 """
 
 import json
@@ -41,7 +42,7 @@ NEW_DEFAULTS = {
     # None stands for the policy's, which by default is the released number.
     ("streamslds.stream:Stream", "max_gap"): "None",
 }
-# The fixtures list every attribute without an underscore. The manual never showed these.
+# The first fixture lists every attribute without an underscore. The manual never showed these.
 NEVER_SHOWN = {"centres"}
 
 
@@ -95,8 +96,9 @@ def test_a_released_name_keeps_its_parameters_and_attributes(path, promised):
     module = import_module(home)
     assert name in module.__all__
     now = interface.describe(getattr(module, name))
-    assert broken_calls(promised.get("parameters") or [], now.get("parameters") or [], path) == []
-    assert now.get("unpacks") == promised.get("unpacks")
+    if "parameters" in promised:
+        assert broken_calls(promised["parameters"] or [], now["parameters"] or [], path) == []
+        assert now.get("unpacks") == promised.get("unpacks")
     assert set(promised.get("attributes", ())) - set(now.get("attributes", ())) <= NEVER_SHOWN
     # The first fixture also lists river's base classes, whose names are river's to change.
     own_bases = {base for base in promised.get("bases", ()) if interface.is_promised_base(base)}
@@ -159,6 +161,19 @@ def test_a_pickled_result_keeps_its_arrays(unpickled):
     result, arrays = unpickled("result")
     for name, array in arrays.items():
         assert_array_equal(getattr(result, name), array)
+
+
+def test_the_second_releases_block_and_calibrated_monitor_open():
+    archive = zipfile.Path(FIXTURES / "pickles-0.1.0-second.zip")
+    block, model, monitor = (
+        pickle.loads((archive / name).read_bytes()) for name in ("block", "calibrated", "calibrated-monitor")
+    )
+    block = pickle.loads(pickle.dumps(block))
+    assert block.names(-1, PLANT.inputs) == ("a",) and block.cleaned.shape == (pickles.END, 3)
+    assert [(event.input, event.index, event.reason) for event in block.events] == [("a", 20, None)]
+    assert model == monitor.model == Model.load(FIXTURES / "model-v2-identified.json")
+    assert (monitor.index, monitor.adapt) == (pickles.END, False)
+    assert monitor.update(pickles.reading(pickles.END), commands=[0]).active == ("a",)
 
 
 def test_pickled_river_estimators_carry_on_mid_attack(unpickled):

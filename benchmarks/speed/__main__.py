@@ -7,7 +7,7 @@ import time
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import table
-from benchmarks.speed import attacks, growth, peers, startup
+from benchmarks.speed import attacks, growth, peers, startup, tiles
 
 TABLES = {
     "peers": peers.TABLE,
@@ -16,6 +16,7 @@ TABLES = {
     "growth": growth.TENFOLD,
     "sensors": growth.SENSORS,
     "memory": growth.MEMORY,
+    "tiles": tiles.TABLE,
     "start": startup.TABLE,
 }
 ROWS = [f"{name}.{row}" for name, each in TABLES.items() for row in each.rows]
