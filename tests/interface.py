@@ -88,7 +88,7 @@ def is_promised_base(name):
 def _shown(thing, manual):
     """Describe a thing without the attributes that the manual does not name.
 
-    A record that the manual never makes, such as a block of results, is not promised to be made in the same way.
+    A record that the manual never makes, such as a block of results, may come to be made in another way.
     """
     described = describe(thing) if callable(thing) else {}
     if "attributes" in described:

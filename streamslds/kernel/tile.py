@@ -1,9 +1,9 @@
 """One tile of a product, of a Cholesky factor or of a triangular solve, held in vector registers.
 
-This is the only code below the level of Python loops. A plant's matrices are so small that a BLAS
-call spends much of its time on checks and packing, may start threads, and cannot take a sub-block
-from numba without a copy. Each operation is written twice: in NumPy, which says what it does and
-runs when compiling is disabled, and in LLVM instructions, which suit any processor.
+A plant's matrices are so small that a BLAS call spends much of its time on checks and packing. It may also
+start threads, and cannot take a sub-block from numba without a copy. Each operation is written twice: in
+NumPy, which says what it does and runs when compiling is disabled, and as a numba intrinsic in LLVM
+instructions, which suit any processor.
 """
 
 from collections.abc import Callable

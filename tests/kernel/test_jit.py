@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -76,6 +77,14 @@ def test_code_is_kept_until_anything_that_it_reaches_is_edited(package):
     assert run(package) == (9, True)
     (package / "inner.py").write_text(FILES["inner"].replace("FACTOR * x", "FACTOR + x"))
     assert run(package) == (3, True)
+
+
+def test_compiled_files_import_only_as_the_digest_expects():
+    sources = [path.read_text("utf-8") for path in (ROOT / "streamslds").rglob("*.py")]
+    with_compiled_code = [text for text in sources if re.search(r"^@(compiled|subroutine)", text, re.M)]
+    assert len(with_compiled_code) > 5
+    for text in with_compiled_code:
+        assert not re.search(r"^(import streamslds|from \.| +from streamslds)", text, re.M), text[:100]
 
 
 def test_a_read_only_install_uses_the_users_folder_or_else_no_cache(package, tmp_path):
