@@ -44,13 +44,14 @@ def arguments() -> argparse.ArgumentParser:
     add("--false-alarm-rate", type=float, **unset)
     add("--max-gap", type=int, **unset)
     add("--no-adapt", dest="adapt", action="store_false", help="do not follow slow drift", **unset)
+    add("--no-prune", dest="prune", action="store_false", help="estimate every input by --method", **unset)
     return parser
 
 
 def main() -> None:
     parser = arguments()
     args = parser.parse_args()
-    wanted = ("emit", "window", "method", "false_alarm_rate", "max_gap", "adapt")
+    wanted = ("emit", "window", "method", "false_alarm_rate", "max_gap", "adapt", "prune")
     options = {name: getattr(args, name) for name in wanted if name in args}
     try:
         model = Model.load(args.model)

@@ -98,6 +98,11 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         return self._adapt
 
     @property
+    def prune(self) -> bool:
+        """Whether only the attacks of the likeliest explanation are estimated."""
+        return self._prune
+
+    @property
     def threshold(self) -> float:
         """The score above which an attack is believed."""
         return threshold(self.model, self._rate)
@@ -163,6 +168,13 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         events = self._incidents.label(self._events.clear_all())
         self._start()
         return events
+
+    def forget_state(self) -> None:
+        """Forget the plant's state and the clock, as after a long gap. The next sample judges open alarms."""
+        still_open = self._events.open
+        self._start()
+        self._events.open = still_open
+        self._follows = True
 
     def flush(self) -> list[Estimate]:
         """Return the estimates that are not yet final, in order. No later step gives them again."""

@@ -80,9 +80,12 @@ def command(
                 show(log.progress())
         producer.flush()
         after = producer.status(timeout=timeout)["streams"][name]["counters"]
-    changes = [
-        f"{what} {n - before[what]:,}" for what, n in after.items() if what != "samples" and n > before[what]
-    ]
+    counts = {
+        what: count - before[what] for what, count in after.items() if what not in ("samples", "resent")
+    }
+    if session is None:  # its own resends were the network's doing, and no fault of the log
+        counts["duplicates"] -= after["resent"] - before["resent"]
+    changes = [f"{what} {count:,}" for what, count in counts.items() if count > 0]
     note(
         f"fed {producer.acknowledged:,} samples to {quoted(name)}"
         + (f" ({', '.join(changes)})" if changes else "")

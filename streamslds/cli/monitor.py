@@ -126,7 +126,7 @@ def command(
 
         def pass_on(batch: "Batch") -> None:
             if batch.restart is not None:
-                log.note(f"line {batch.restart}: the time jumps, so the monitor starts afresh")
+                log.note(f"line {batch.restart}: the time jumps, so the monitor forgets the plant's state")
             ended = tally.count(batch)
             if incidents:
                 for incident in ended:

@@ -32,6 +32,11 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option(
     "--adapt/--no-adapt", default=None, help="Follow slow drift, if the model was fitted.  [default: adapt]"
 )
+@click.option(
+    "--prune/--no-prune",
+    default=None,
+    help="Estimate only the likeliest attacks, and not every input by the method.  [default: prune]",
+)
 @click.option("--stale-after", type=float, metavar="SECONDS", help="Silence that raises an alarm.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics, as on 127.0.0.1:9570.")
 @click.option(

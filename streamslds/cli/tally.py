@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from streamslds.alarms.incidents import Incident, Incidents
 from streamslds.alarms.wording import event_subject, incident_line, misfit_sentence
+from streamslds.feed.pace import TOO_SHORT
 from streamslds.feed.policy import Uncommanded
 from streamslds.support.text import counted, listed
 
@@ -123,10 +124,12 @@ class LogChecks:
         step = sorted(b - a for a, b in pairwise(times))[len(times) // 2 - 1]
         sparse = step > (period or 0) and any(kind.on_change for kind in self._model.kinds.values())
         if period and not 0.8 < step / period < 1.25 and not sparse:
-            self._log.note(
-                f"warning: the rows are {step:g} s apart but the model's period is {period:g} s. "
-                "Check --time-unit, or resample the log"
-            )
+            is_thinned = step < TOO_SHORT * period and self._model.continuous is None
+            facts = f"the rows are {step:g} s apart but the model's period is {period:g} s"
+            if is_thinned:
+                self._log.note(f"{facts}, so the row nearest each period is used")
+            else:
+                self._log.note(f"warning: {facts}. Check --time-unit, or resample the log")
 
     def _check_changes(self, rows: "Rows") -> None:
         model = self._model

@@ -149,7 +149,9 @@ def _view(
     for name in order[:room]:
         status = streams[name]
         state, style = _state(status)
-        counts = [f"{status['counters'][what]:,}" for what in _COUNTS]
+        counters = dict(status["counters"])
+        counters["duplicates"] -= counters.get("resent", 0)  # a producer's own resends are no fault
+        counts = [f"{counters[what]:,}" for what in _COUNTS]
         score = f"{status['score']:.3g}" if status["index"] else ""
         table.add_row(line(name), line(state, "dim" if trouble else style), score, *counts)
     alarmed = sum(bool(status["alarms"]) for status in streams.values())

@@ -1,14 +1,19 @@
 """Readings in, tidy samples out: the one layer between every source and a monitor.
 
-    bodies, stamps, quality   what a message says
-    entries                   checked readings, in a form that a journal can keep
-    assembly                  samples out of messages that each bring some channels
-    ordering, policy          where each sample belongs, and what to do with one that is out of place
-    sessions, memory          which samples have come before
-    tidy                      `Feed`, which joins these and holds the commands
-    stream                    `Stream`, a feed with its monitor
+A reading passes through these modules in order:
 
-What comes out depends on the entries and their order alone, so replaying a journal repeats it.
+    bodies, stamps, quality   find the values, times and quality flags in a message
+    checking, entries         check them, and put them in a form that a journal can keep
+    sessions                  drops what a producer has sent before
+    clocks                    moves the stamps of a channel whose clock differs from the others'
+    assembly                  makes samples of messages that each bring some channels
+    ordering                  puts each sample in its place, with the help of `memory`, `pace` and a `policy`
+    stretches, commands       queue the samples for the monitor, and hold the commands
+
+`tidy` has `Feed`, which joins these, and `stream` has `Stream`, a feed with its monitor.
+
+What comes out depends on the entries and their order alone, so replaying a journal repeats it. What is not
+known is passed on as missing, and is counted.
 """
 
 from streamslds.feed.entries import Channels

@@ -56,10 +56,10 @@ def decode(body: bytes) -> Any:
 class BodyReader:
     """Reads the messages of one set of channels, and passes over their other fields."""
 
-    def __init__(
-        self, names: tuple[str, ...], state_value: Callable[[str, str], float | None] | None
-    ) -> None:
-        self.names, self.known, self._state_value = names, frozenset(names), state_value
+    def __init__(self, names: tuple[str, ...], state_value: Callable[[str, str], float | None]) -> None:
+        self.names = names
+        self.known = frozenset(names)
+        self._state_value = state_value
 
     def read(
         self, found: Any, channel: str | None, arrival: float | None, time_field: str
@@ -95,7 +95,7 @@ class BodyReader:
         """Return a value that came as text as the number it stands for, and any other as it is."""
         if type(value) is not str:
             return value
-        if self._state_value and (state := self._state_value(name, value)) is not None:
+        if (state := self._state_value(name, value)) is not None:
             return state
         with suppress(ValueError):
             return float(value)
@@ -116,7 +116,8 @@ class _Search:
     """One walk through a message. Of two values for a channel and time, the less nested one counts."""
 
     def __init__(self, reader: BodyReader, time_field: str) -> None:
-        self._reader, self._time_field = reader, time_field
+        self._reader = reader
+        self._time_field = time_field
         self.found: dict[tuple[float | None, str], tuple[int, Any]] = {}
         self.spare_time: float | None = None  # one from a branch with no readings, such as a header
 
@@ -130,7 +131,9 @@ class _Search:
             return
         if type(node) is not dict:
             return
-        keys, known, before = self._keys(node), self._reader.known, len(self.found)
+        keys = self._keys(node)
+        known = self._reader.known
+        before = len(self.found)
         tags = [node[keys[key]] for key in _TAG_KEYS if key in keys]
         if type(fields := node.get("fields")) is dict and "value" in fields and "value" not in known:
             # Telegraf names a lone value by its measurement, or in one of its tags.

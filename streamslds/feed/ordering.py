@@ -1,14 +1,14 @@
 """Deciding where each sample of an untidy feed belongs.
 
 The verdicts depend on the samples and their order alone, never on the wall clock or on how they were
-batched, so replaying a journal repeats them. The rule that keeps a stream from wedging is that no
-single sample moves its clock far: a leap waits until the samples after it agree.
+batched, so replaying a journal repeats them. No single sample moves the stream's clock far: a leap is held
+until the samples after it agree. That keeps one wild stamp from making all later samples late.
 """
 
 import math
 import statistics
+import struct
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 from zlib import crc32
@@ -17,366 +17,457 @@ import numpy as np
 
 from streamslds.estimators.clock import Clock
 from streamslds.estimators.schedule import MAX_GAP
+from streamslds.feed.counters import Counters
 from streamslds.feed.memory import MEMORY, Memory
-from streamslds.feed.policy import OutOfOrder, Policy
+from streamslds.feed.pace import Pace
+from streamslds.feed.policy import TRUST, OutOfOrder, Policy
+from streamslds.feed.stretches import Placed, SampleQueue
 from streamslds.support.arrays import LARGEST, Array
 
-TRUST = 10  # periods that one sample may leap on its own word
+_pack_time = struct.Struct("<d").pack
 
-# Samples that have their place. This is a plain tuple, because there may be one for every sample:
-#   rows     their values, as bytes
-#   times    the time of one, the times of several as bytes, or None
-#   gap      the missing samples before them that their time does not show
-#   reset    whether the monitor must first forget the plant's state and clock
-#   shown    the missing samples before them that their time does show
-#   origin   the first one's row in the block that was offered, or -1
-Placed = tuple[bytes, Any, int, bool, int, int]
-_SAVED = ("seq", "period", "_doubt", "_strays", "_resending", "_dropped", "_spent", "_spent_at")
+# next: it follows the last sample, perhaps after a short gap.
+# duplicate, resent: it has come before, as its content shows, or as seems likely amid other duplicates.
+# late: its place passed a short while ago.
+# ahead, behind: the clock or the numbering has leapt, or the sample is wild.
+# old: it lies far back among the samples so far, and so may be part of a backlog.
 _Verdict = Literal["next", "duplicate", "resent", "late", "ahead", "behind", "old"]
 
 
-@dataclass(slots=True)
-class Counters:
-    """What became of a stream's samples.
+class Sample(NamedTuple):
+    """A whole sample that has no place yet. Within a session it has a `step` in place of a `seq`."""
 
-    Attributes:
-        samples: Put in their place for the monitor.
-        missing: Periods in gaps, which the monitor took as missing samples.
-        duplicates: Dropped because they had come before.
-        late: Dropped because the stream had already passed their place. A late part counts too.
-        wild: Had a time or number far from those before and after it.
-        restarts: Times that the producer's numbering or clock began anew.
-        resets: Times that the monitor started afresh, as after a gap too long to bridge.
-        uncommanded: Of `samples`, those that were of no use because some command had had no value yet.
-    """
-
-    samples: int = 0
-    missing: int = 0
-    duplicates: int = 0
-    late: int = 0
-    wild: int = 0
-    restarts: int = 0
-    resets: int = 0
-    uncommanded: int = 0
-
-
-class _Sample(NamedTuple):
     row: bytes
-    seq: int | None  # None within a session, where `step` stands for it
+    seq: int | None
     time: float | None
-    step: int | None  # how far the number rose within its session
+    step: int | None = None  # how far its number rose within its session
 
     @property
     def key(self) -> float | None:
+        """What it is remembered by."""
         return self.seq if self.time is None else self.time
 
 
-class Ordering:
-    """Takes samples as they arrive, and lists them as `placed`: in order and free of repeats."""
+class _Late(NamedTuple):
+    time: float
+    row: bytes | None  # None for a part, whose held values the assembly keeps
 
-    def __init__(self, clock: Clock, policy: Policy, *, on_change: bool = False) -> None:
+
+class _Distance(NamedTuple):
+    """How far a sample lies past the last one taken. Either may be unknown."""
+
+    step: int | None  # by its number
+    periods: float | None  # by its time
+
+
+class Ordering:
+    """Takes samples as they arrive, and adds them to a queue in order and free of repeats.
+
+    Attributes:
+        held: The samples that leapt, and wait for later ones to agree.
+        period: The model's, or else the usual interval between the samples.
+        before_set_back, after_set_back: Called when the feed's clock proves to have been set back. The
+            first may still offer samples by the old clock.
+    """
+
+    def __init__(
+        self, clock: Clock, policy: Policy, queue: SampleQueue, counters: Counters, *, on_change: bool
+    ) -> None:
         """`on_change` says that gaps are the feed's nature, so that no number of them is too many."""
-        self.clock, self.policy, self.dt, self._on_change = clock, policy, clock.dt, on_change
-        self.counters = Counters()
-        self.placed: list[Placed] = []
-        self.ready = 0  # samples that are placed
-        self.held: list[_Sample] = []
-        self.seq: int | None = None
-        self.period = clock.dt  # the model's, or else the usual interval
-        self._one = clock.one  # a shorter step is simply the next sample
-        self._witnesses = {
-            "ahead": policy.ahead or math.inf,
-            "behind": policy.behind or math.inf,
-            "old": MEMORY,
-        }
-        self._doubt: _Verdict = "ahead"  # why the held samples wait
-        self._strays: list[float] = []  # under a strict policy, the refused times that agree with each other
-        self._resending, self._dropped = False, 0  # samples in a row that were dropped on a guess
-        # Each sample earns TRUST missing ones, so that a feed of nothing but gaps is not endless work.
-        self._spent, self._spent_at = 0, 0
+        self.clock = clock
+        self.policy = policy
+        self.dt = clock.dt
+        self.period = clock.dt
+        self.counters = counters
+        # A model in continuous time takes a step of any length.
+        self.pace = Pace(None if clock.continuous else clock.dt)
+        self.held: list[Sample] = []
+        self.before_set_back: Callable[[], None] = lambda: None
+        self.after_set_back: Callable[[], None] = lambda: None
+        self._queue = queue
+        self._on_change = on_change
         self._memory = Memory()
-        self.before_restart: Callable[[], None] = lambda: None  # may offer the old clock's last samples
+        self._seq: int | None = None  # of the last sample taken
+        self._one_step = clock.one  # a shorter step is simply the next sample
+        # How many samples in a row must have each verdict before they are believed.
+        self._needed = {"ahead": policy.ahead or math.inf, "behind": policy.behind or math.inf, "old": MEMORY}
+        self._why_held: _Verdict = "ahead"
+        self._refused_times: list[float] = []  # under a strict policy, those that agree with each other
+        self._resending = False
+        self._dropped = 0  # samples in a row that were dropped on a guess
+        self._late: list[_Late] = []  # since the last sample taken, in order of time
+        # Each sample pays off TRUST missing ones, so that a feed of nothing but gaps is not endless work.
+        self._gap_debt = 0
+        self._gap_debt_at = 0  # the count of samples at which it was that
 
     @property
     def time(self) -> float | None:
         """The time of the last sample taken."""
         return self.clock.time
 
-    def offer(
-        self, row: bytes, seq: int | None, time: float | None, step: int | None, origin: int = -1
-    ) -> None:
-        """Judge one sample, and with it any that were waiting. Within a session, `step` stands for `seq`."""
-        last = self.clock.time
-        # Nearly every sample is simply the next one, and needs no judging.
-        if (
-            (time is None or last is None or 0 < time - last < self._one)
-            and (step == 1 or (step is None and (seq is None or self.seq is None or seq == self.seq + 1)))
-            and not (self.held or self._strays)
-        ):
-            self._accept(row, seq, time, time, origin=origin)
+    def offer(self, sample: Sample, origin: int = -1) -> None:
+        """Judge one sample, and with it any that were held. `origin` is its row in its block."""
+        if self._simply_follows(sample.seq, sample.time) and sample.step in (None, 1):
+            self._accept(sample, sample.time, origin)
         elif self.policy.strict:
-            self._insist(row, time, origin)
+            self._take_or_refuse(sample, origin)
         else:
-            self._place(_Sample(row, seq, time, step), origin)
-
-    def next_break(self, times: Array, start: int) -> int:
-        """Return the first place after `start` whose time is not simply the next, or else their count."""
-        steps = times[start + 1 :] - times[start:-1]
-        breaks = np.flatnonzero((steps <= 0) | (steps >= self._one))
-        return start + 1 + int(breaks[0]) if len(breaks) else len(times)
+            self._place(sample, origin)
 
     def offer_run(self, rows: bytes, count: int, seq: int | None, times: Array | None, origin: int) -> bool:
-        """Take samples whose times have no break, if they simply follow on. Return whether they did."""
-        first, last = None if times is None else float(times[0]), self.clock.time
-        if (
-            self.held
-            or self._strays
-            or not (seq is None or self.seq is None or seq == self.seq + 1)
-            or not (last is None or (first is not None and 0 < first - last < self._one))
+        """Do as `offer` for samples whose times have no `breaks`, if none needs judging. Tell if so."""
+        if self._late or self._queue.has_left_over:
+            return False
+        if times is None:
+            if self.time is not None or not self._simply_follows(seq, None):
+                return False
+        elif (
+            not self._simply_follows(seq, float(times[0]))
+            or (not self.dt and not self.policy.strict and self._memory.before_landmark < count)
+            or not self.pace.keep_all(times)
         ):
-            return False
-        # Without the model's period, a landmark revises what counts as the next sample.
-        if times is not None and not (self.dt or self.policy.strict) and self._memory.before_landmark < count:
-            return False
-        stamps = None if times is None else times.tobytes()
-        self.placed.append((rows, stamps, 0, False, 0, origin))
-        self.ready += count
+            return False  # without the model's period, a landmark revises what counts as a break
+        self._queue.add(Placed(rows, None if times is None else times.tobytes(), origin=origin))
         self.counters.samples += count
-        self._resending, self._dropped, self.seq = False, 0, None if seq is None else seq + count - 1
+        self._resending = False
+        self._dropped = 0
+        self._seq = None if seq is None else seq + count - 1
         if times is not None:
             self.clock.tick_many(times)
-        elif seq is None:
-            return True
         if not self.policy.strict:
-            self._memory.add_many(range(seq or 0, (seq or 0) + count) if stamps is None else stamps, rows)
+            if times is not None:
+                self._memory.add_many(times.tolist(), rows)
+            elif seq is not None:
+                self._memory.add_many(range(seq, seq + count), rows)
         return True
+
+    def breaks(self, times: Array) -> list[int]:
+        """Return the places of the times that do not simply follow the one before."""
+        steps = times[1:] - times[:-1]
+        return (np.flatnonzero((steps <= 0) | (steps >= self._one_step)) + 1).tolist()
+
+    def note_late(self, time: float, row: bytes | None = None) -> None:
+        """Note that new readings came for a time that has passed. A run of them may show a clock set back."""
+        if not self._late or time > self._late[-1].time:
+            self._late = [*self._late[-MEMORY:], _Late(time, row)]
+
+    def note_duplicate(self) -> None:
+        """Note that a sample came again, so that the late ones before it were a resend too."""
+        self._late = []
 
     def restart(self) -> None:
         """Forget the clock, as the monitor does when it is reset."""
         self.clock.reset()
-        self.held, self._strays, self.seq = [], [], None
+        self.pace.restart()
+        self.held = []
+        self._refused_times = []
+        self._late = []
+        self._seq = None
         self._memory = Memory()
 
     def settle(self) -> None:
         """Stop waiting, as at the end of the feed: believe a leap ahead, and drop stragglers."""
-        if self.held and self._doubt == "ahead":
-            self._follow()
+        if self.held and self._why_held == "ahead":
+            self._follow_held()
         elif self.held:
-            self._dismiss(None)
+            self._dismiss_held(None)
 
     def state(self) -> dict[str, Any]:
-        """Return everything but the policy and what is `placed`, as plain values."""
-        state = {name: getattr(self, name) for name in _SAVED}
-        counts = [getattr(self.counters, name) for name in Counters.__slots__]
-        clock = self.clock.state().astype("<f8").tobytes()
-        return state | self._memory.state() | {"counters": counts, "held": self.held, "clock": clock}
+        """Return everything but the policy, as plain values."""
+        return {
+            "clock": self.clock.state().astype("<f8").tobytes(),
+            "period": self.period,
+            "pace": self.pace.state(),
+            "held": self.held,
+            "memory": self._memory.state(),
+            "seq": self._seq,
+            "why_held": self._why_held,
+            "refused_times": self._refused_times,
+            "resending": self._resending,
+            "dropped": self._dropped,
+            "late": self._late,
+            "gap_debt": self._gap_debt,
+            "gap_debt_at": self._gap_debt_at,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Take back a `state`, with its sequences as tuples."""
-        for name in _SAVED:
-            setattr(self, name, state[name])
+        """Take back a `state`."""
         self.clock.restore(np.frombuffer(state["clock"], "<f8"))
-        self.counters = Counters(*state["counters"])
-        self.held = [_Sample(*sample) for sample in state["held"]]
-        self._memory.restore(state)
-        self._strays = list(self._strays)
-        self._set_period(self.period)
+        self._set_period(state["period"])
+        if state["pace"] is not None:
+            self.pace.restore(state["pace"])
+        self.held = [Sample(*sample) for sample in state["held"]]
+        self._memory.restore(state["memory"])
+        self._seq = state["seq"]
+        self._why_held = state["why_held"]
+        self._refused_times = list(state["refused_times"])
+        self._resending = state["resending"]
+        self._dropped = state["dropped"]
+        self._late = [_Late(*late) for late in state["late"]]
+        self._gap_debt = state["gap_debt"]
+        self._gap_debt_at = state["gap_debt_at"]
 
-    def _insist(self, row: bytes, time: float | None, origin: int) -> None:
+    def _simply_follows(self, seq: int | None, time: float | None) -> bool:
+        """Tell whether a sample needs no judging, as nearly none does."""
+        last = self.clock.time
+        return (
+            (time is None or last is None or 0 < time - last < self._one_step)
+            and (seq is None or self._seq is None or seq == self._seq + 1)
+            and not (self.held or self._refused_times)
+        )
+
+    def _take_or_refuse(self, sample: Sample, origin: int) -> None:
         """Take a sample that follows on, or the last of those that agree on a new clock; refuse any other."""
-        last, strays = self.clock.time, self._strays
+        time = sample.time
+        last = self.time
         longest = (self.policy.max_gap + 1.5) * self.dt if self.dt else math.inf
+        refused = self._refused_times
         if time is None or last is None or 0 < time - last < longest:
-            strays.clear()
+            refused.clear()
             missing = 0 if time is None else self.clock.periods(time) - 1
             self.counters.missing += missing
-            self._accept(row, None, time, None, shown=missing, origin=origin)
+            self._accept(sample, time, origin, timed_gap=missing)
             return
-        needed = self._witnesses["ahead" if time > last else "behind"]
+        needed = self._needed["ahead" if time > last else "behind"]
         if needed < math.inf:
-            if strays and not 0 < time - strays[-1] < longest:
-                strays.clear()
-            strays.append(time)
-        if len(strays) < needed:
+            if refused and not 0 < time - refused[-1] < longest:
+                refused.clear()
+            refused.append(time)
+        if len(refused) < needed:
             raise OutOfOrder(time, last, self.policy.max_gap)
-        strays.clear()
-        self._accept(row, None, time, None, reset=True, origin=origin)
+        refused.clear()
+        self._accept(sample, time, origin, restart=True)
+        if time <= last:
+            self.after_set_back()
 
-    def _distance(self, sample: _Sample) -> tuple[int | None, float | None]:
-        """How far a sample lies past the last one taken: by its number, and in periods by its time."""
-        step = sample.step if sample.seq is None or self.seq is None else sample.seq - self.seq
+    def _distance(self, sample: Sample) -> _Distance:
+        step = sample.step if sample.seq is None or self._seq is None else sample.seq - self._seq
         if sample.time is None or self.time is None:
-            return step, None
+            return _Distance(step, None)
         if self.period is None:
-            return step, 1.0 if sample.time > self.time else -math.inf
-        return step, max(-1e18, min((sample.time - self.time) / self.period, 1e18))
+            return _Distance(step, 1.0 if sample.time > self.time else -math.inf)
+        return _Distance(step, max(-1e18, min((sample.time - self.time) / self.period, 1e18)))
 
-    def _repeats(self, sample: _Sample) -> bool:
-        return bool(recent := self._memory.recent) and sample.time == recent[-1][0]
+    def _repeats_the_time(self, sample: Sample) -> bool:
+        keys = self._memory.recent_keys
+        return bool(keys) and sample.time == keys[-1]
 
-    def _judge(self, sample: _Sample) -> _Verdict:
+    def _judge(self, sample: Sample) -> _Verdict:
         step, periods = self._distance(sample)
-        fresh = step is not None and step > 0 and not (self._resending and sample.step)
+        has_new_number = step is not None and step > 0 and not (self._resending and sample.step)
         if periods is None:
             if step is None or sample.step is not None or 0 < step <= TRUST:
                 return "next"
-            distance: float = step
-        elif periods > 0:
+            return self._judge_out_of_place(sample, step)
+        if periods > 0:
             if step is not None and abs(step - periods) <= TRUST:
                 return "next"
             distance = periods if self.dt or step is None else max(periods, step)
-            if distance < TRUST + 0.5:
-                return "next"
-        elif fresh:
-            # A new number with a time that stands still or steps back a little: a coarse or adjusted clock.
-            return "next" if periods >= -TRUST or self._repeats(sample) else "behind"
-        else:
-            distance = periods
-        known = self._memory.checksums(sample.key)
-        if crc32(sample.row) in known:
+            return "next" if distance < TRUST + 0.5 else self._judge_out_of_place(sample, distance)
+        if has_new_number:
+            # Its time stands still or steps back: the clock is coarse, or it was adjusted.
+            return "next" if periods >= -TRUST or self._repeats_the_time(sample) else "behind"
+        return self._judge_out_of_place(sample, periods)
+
+    def _judge_out_of_place(self, sample: Sample, distance: float) -> _Verdict:
+        checksums = self._memory.checksums(sample.key)
+        if crc32(sample.row) in checksums:
             return "duplicate"
         if distance > 0:
             return "ahead"
-        if known:
+        if checksums:
             return "behind"  # an old place with new readings
-        if distance > 0.5 - MEMORY and not (self.held and self._doubt != "ahead"):
+        if distance > 0.5 - MEMORY and not (self.held and self._why_held != "ahead"):
             return "late"
         if self._resending and self._dropped <= self._memory.count:  # no resend is longer than what was sent
             return "resent"
         landmarks = self._memory.landmarks
-        inside = sample.time is not None and landmarks and sample.time > landmarks[0][0]
-        return "old" if inside else "behind"
+        after_the_first = sample.time is not None and landmarks and sample.time > landmarks[0].key
+        return "old" if after_the_first else "behind"
 
-    def _place(self, sample: _Sample, origin: int = -1) -> None:
+    def _place(self, sample: Sample, origin: int = -1) -> None:
         verdict = self._judge(sample)
         if verdict == "next":
             if self.held:
-                self._dismiss(sample)
+                self._dismiss_held(sample)
             self._take(sample, origin)
         elif verdict in ("duplicate", "resent"):
-            self._dropped = 0 if verdict == "duplicate" else self._dropped + 1
-            if self._doubt != "ahead" and not any(held.step for held in self.held):
-                self.counters.duplicates += len(self.held)
-                self.held = []
-            self.counters.duplicates += 1
-            self._resending = True
+            self._drop_duplicate(is_certain=verdict == "duplicate")
         elif verdict == "late":
-            self.counters.late += 1
-            self._dropped += 1
-            if self._dropped > MEMORY and not self.dt:
-                self._set_period(None)  # it was measured on wild times, and would make every sample late
-            self._resending |= sample.seq is None  # a new session may begin with samples of the past
+            self._drop_late(sample)
         elif sample.step is None and sample in self.held:
             self.counters.duplicates += 1
         else:
             self._hold(sample, verdict)
 
-    def _hold(self, sample: _Sample, verdict: _Verdict) -> None:
+    def _drop_duplicate(self, *, is_certain: bool) -> None:
+        self._dropped = 0 if is_certain else self._dropped + 1
+        if self._why_held != "ahead" and not any(held.step for held in self.held):
+            self.counters.duplicates += len(self.held)  # they were the start of this resend
+            self.held = []
+        self.counters.duplicates += 1
+        self._resending = True
+        self.note_duplicate()
+
+    def _drop_late(self, sample: Sample) -> None:
+        self.counters.late += 1
+        self._dropped += 1
+        if sample.time is not None:
+            self.note_late(sample.time, sample.row)
+        if self._dropped > MEMORY and not self.dt:
+            self._set_period(None)  # it was measured on wild times, and would make every sample late
+        self._resending |= sample.seq is None  # a new session may begin with samples of the past
+
+    def _hold(self, sample: Sample, verdict: _Verdict) -> None:
         self._resending = False
         if self.held:
             last = self.held[-1]
-            onward = (sample.key, sample.seq or 0, sample.step or 0) > (last.key, last.seq or 0, 0)
-            if not onward or (verdict == "ahead") != (self._doubt == "ahead"):
-                self._dismiss(None)
-        if not self.held or self._witnesses[verdict] < self._witnesses[self._doubt]:
-            self._doubt = verdict
+            goes_on = (sample.key, sample.seq or 0, sample.step or 0) > (last.key, last.seq or 0, 0)
+            if not goes_on or (verdict == "ahead") != (self._why_held == "ahead"):
+                self._dismiss_held(None)
+        if not self.held or self._needed[verdict] < self._needed[self._why_held]:
+            self._why_held = verdict
         self.held.append(sample)
-        if len(self.held) >= self._witnesses[self._doubt]:
-            self._follow()
+        if len(self.held) >= self._needed[self._why_held]:
+            self._follow_held()
 
-    def _follow(self) -> None:
-        """The held samples agree with each other: go where they are."""
+    def _follow_held(self) -> None:
+        """The held samples agree with each other, so go where they are."""
         first, *rest = self.held
         self.held = []
-        if self._doubt == "ahead":
+        if self._why_held == "ahead":
             self._take(first)
             self._measure_period()
         else:
-            self.before_restart()
+            self.before_set_back()
             self.counters.restarts += 1
             self._memory = Memory()
-            # The monitor's clock cannot run backwards; a new numbering alone leaves the plant where it was.
-            self._accept(first.row, first.seq, first.time, first.time, reset=first.time is not None)
+            # The monitor's clock cannot run backwards. A new numbering alone leaves the plant where it was.
+            self._accept(first, first.time, restart=first.time is not None)
+            self.after_set_back()
         for sample in rest:
             self._place(sample)
 
-    def _dismiss(self, successor: _Sample | None) -> None:
+    def _dismiss_held(self, successor: Sample | None) -> None:
         """The feed went on without the held samples. Those with good readings fill the places left free."""
-        held, self.held = self.held, []
-        for sample in held:
-            step, _ = self._distance(sample)
-            numbered = step is not None and 0 < step <= TRUST
-            if not numbered and self._doubt != "ahead":
+        dismissed = self.held
+        self.held = []
+        for sample in dismissed:
+            step = self._distance(sample).step
+            has_good_number = step is not None and 0 < step <= TRUST
+            if not has_good_number and self._why_held != "ahead":
                 self.counters.late += 1
+                if sample.time is not None:
+                    self.note_late(sample.time, sample.row)
                 continue
             self.counters.wild += 1
-            if numbered or (successor is not None and self._has_room(successor)):
-                seq = sample.seq if numbered else None
-                self._accept(sample.row, seq, None, sample.key)
+            if has_good_number:
+                self._accept(sample, None)
+            elif successor is not None and self._leaves_room(successor):
+                self._accept(sample, None)
+                self._seq = None
 
-    def _has_room(self, successor: _Sample) -> bool:
+    def _leaves_room(self, successor: Sample) -> bool:
         step, periods = self._distance(successor)
         if self.dt and successor.time is not None:
             periods = self.clock.periods(successor.time)
         return max(step or 0, periods or 0) >= 1.5
 
-    def _take(self, sample: _Sample, origin: int = -1) -> None:
+    def _take(self, sample: Sample, origin: int = -1) -> None:
+        """Accept a sample after the gap that its time or its number shows."""
         step, periods = self._distance(sample)
-        time, last = sample.time, self.time
+        time = sample.time
+        last = self.time
         if step is not None and step <= 0:
             self.counters.restarts += 1
-        if periods is not None and time is not None and last is not None and time <= last:
-            # A coarse clock is counted on by the period; one that stepped back is left to catch up.
-            time = None if self._repeats(sample) or last >= LARGEST else math.nextafter(last, math.inf)
-        if time is not None and periods is not None and self.dt:
-            gap, shown = 0, self.clock.periods(time) - 1  # the monitor sees this gap in the time
+        if time is not None and last is not None and time <= last:
+            # A coarse clock is counted on by the period. One that stepped back is left to catch up.
+            is_coarse = self._repeats_the_time(sample) or last >= LARGEST
+            time = None if is_coarse else math.nextafter(last, math.inf)
+        timed_gap = untimed_gap = 0
+        if time is not None and last is not None and self.dt:
+            timed_gap = self.clock.periods(time) - 1
         else:
-            gap, shown = max(0, (step or 0) - 1), 0
-        if missing := gap + shown:
-            earned = TRUST * (self.counters.samples - self._spent_at)
-            owed = 0 if self._on_change else max(0, self._spent - earned)
-            if owed + missing > self.policy.max_gap or (shown and (periods or 0) > MAX_GAP + 1):
-                self._accept(sample.row, sample.seq, time, sample.time, reset=True, origin=origin)
+            untimed_gap = max(0, (step or 0) - 1)
+        if missing := timed_gap + untimed_gap:
+            paid_off = TRUST * (self.counters.samples - self._gap_debt_at)
+            debt = missing + (0 if self._on_change else max(0, self._gap_debt - paid_off))
+            if debt > self.policy.max_gap or (timed_gap and (periods or 0) > MAX_GAP + 1):
+                self._accept(sample, time, origin, restart=True)
                 return
-            self._spent, self._spent_at = owed + missing, self.counters.samples
+            self._gap_debt = debt
+            self._gap_debt_at = self.counters.samples
             self.counters.missing += missing
-        self._accept(sample.row, sample.seq, time, sample.time, gap=gap, shown=shown, origin=origin)
+        self._accept(sample, time, origin, timed_gap=timed_gap, untimed_gap=untimed_gap)
 
     def _accept(
         self,
-        row: bytes,
-        seq: int | None,
+        sample: Sample,
         time: float | None,
-        key: float | None,
-        *,
-        gap: int = 0,
-        reset: bool = False,
-        shown: int = 0,
         origin: int = -1,
+        *,
+        timed_gap: int = 0,
+        untimed_gap: int = 0,
+        restart: bool = False,
     ) -> None:
-        self.placed.append((row, time, gap, reset, shown, origin))
-        self.ready += 1
-        self.counters.samples += 1
-        self._resending, self._dropped, self.seq, clock = False, 0, seq, self.clock
-        if reset:
+        """Queue a sample, unless it is surplus. The monitor gets `time`, which may not be the sample's."""
+        self._resending = False
+        self._dropped = 0
+        self._seq = sample.seq
+        was_set_back = bool(self._late) and self._follows_late_samples(time)
+        if was_set_back:
+            self.counters.restarts += 1
+            restart = True
+            timed_gap = 0
+        if restart:
             self.counters.resets += 1
-            clock.reset()
+            self.clock.reset()
+        if restart or timed_gap or untimed_gap:
+            self._queue.drop_left_over()
+        if restart or timed_gap or untimed_gap or time is None or time != sample.time:
+            self.pace.restart()
+        if time is not None and time == sample.time and self.pace.is_surplus(time):
+            self.counters.surplus += 1
+            self._queue.add_surplus(sample.row)
+            return
+        packed_time = None if time is None else _pack_time(time)
+        self._queue.add(Placed(sample.row, packed_time, untimed_gap, restart, timed_gap, origin))
+        self.counters.samples += 1
         if time is not None:
-            clock.tick(time, shown + 1)
-        elif clock.time is not None and self.dt:
-            for _ in range(gap + 1):  # one at a time, so as to round as the monitor's clock does
-                clock.tick(clock.time + self.dt)
-        key = seq if key is None else key
-        if key is not None and not self.policy.strict and self._memory.add(key, row):
+            self.clock.tick(time, timed_gap + 1)
+        elif self.clock.time is not None and self.dt:
+            for _ in range(untimed_gap + 1):  # one at a time, so as to round as the monitor's clock does
+                self.clock.tick(self.clock.time + self.dt)
+        key = sample.key
+        if key is not None and not self.policy.strict and self._memory.add(key, sample.row):
             self._measure_period()
+        if was_set_back:
+            self.after_set_back()
+
+    def _follows_late_samples(self, time: float | None) -> bool:
+        """Tell whether the feed goes on from the late samples before this one.
+
+        Then its clock was set back a little, and the plant has moved on while it was catching up.
+        """
+        late = self._late
+        self._late = []
+        if time is None or self.period is None or len(late) < 2:
+            return False
+        if not 0 < time - late[-1].time < 1.5 * self.period:
+            return False
+        for each in late:
+            if each.row is not None:
+                self._queue.add_surplus(each.row)  # for the commands that changed meanwhile
+        return True
 
     def _measure_period(self) -> None:
         """Without the model's period, the usual interval tells what counts as a leap."""
-        if self.dt is None and self.time is not None and len(self._memory.recent) >= 4:
-            usual = statistics.median(b[0] - a[0] for a, b in pairwise(self._memory.recent))
+        keys = self._memory.recent_keys
+        if self.dt is None and self.time is not None and len(keys) >= 4:
+            usual = statistics.median(later - earlier for earlier, later in pairwise(keys))
             self._set_period(usual if usual > 0 else self.period)
 
     def _set_period(self, period: float | None) -> None:
         self.period = period
         if not self.dt:
-            self._one = 1.5 * period if period else math.inf
+            self._one_step = 1.5 * period if period else math.inf

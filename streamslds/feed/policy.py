@@ -5,12 +5,14 @@ from typing import NamedTuple
 from streamslds.estimators.schedule import MAX_GAP
 from streamslds.support.text import quoted
 
+TRUST = 10  # periods that one sample may leap on its own word
+
 
 class Policy(NamedTuple):
     """What to do with a sample that is out of place.
 
     Attributes:
-        max_gap: The most missing samples to bridge. After a longer gap the monitor starts afresh.
+        max_gap: The most missing samples to bridge. After a longer gap the monitor forgets the state.
         ahead, behind: How many samples in a row must agree before a leap of the clock is followed,
             forwards and backwards. None is never.
         strict: Refuse a sample that is out of place, with a ValueError, and believe any gap up to

@@ -1,45 +1,32 @@
-"""Entries in, tidy samples out: whole, in order, free of repeats, and with every command's value."""
+"""Entries in, tidy samples out: whole, in order, free of repeats, and with every command filled in."""
 
 import math
-import struct
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamslds.estimators.clock import Clock
-from streamslds.estimators.schedule import MAX_GAP
+from streamslds.feed import entries
 from streamslds.feed.assembly import Assembly
-from streamslds.feed.entries import ALIVE, BLOCK, PAIR, PART, SEED, Channels, Checker, Entry
-from streamslds.feed.ordering import Counters, Ordering, Placed
+from streamslds.feed.checking import Checker
+from streamslds.feed.clocks import ChannelClocks, Part
+from streamslds.feed.counters import Counters
+from streamslds.feed.entries import Channels, Entry
+from streamslds.feed.ordering import Ordering, Sample
 from streamslds.feed.policy import LIVE, OutOfOrder, Policy, Uncommanded
 from streamslds.feed.sessions import Sessions
+from streamslds.feed.stretches import SampleQueue, Stretch
 from streamslds.support.arrays import Array
 
+# Given the row of a refused sample in its block, or -1, and the reason.
 Refuse = Callable[[int, ValueError], None]
 
-_TIME, _LITTLE = struct.Struct("<d"), np.dtype("<f8")
-_SHORT = 4  # fewer rows than this are cheaper one by one than as an array
 GRACE = 2.0  # seconds that a reading may take to arrive
-
-
-class Stretch(NamedTuple):
-    """Samples that a monitor can take in one call.
-
-    Attributes:
-        values: A row a sample, with the sensors and then the commands.
-        times: Their times, or None. The monitor finds the gaps that these show.
-        rows: The row that each had in the block that was offered, or -1.
-        restart: The monitor must first forget the plant's state and the clock.
-        blank: They are the missing samples of a gap that no time shows.
-    """
-
-    values: Array
-    times: Array | None
-    rows: NDArray[np.int64]
-    restart: bool = False
-    blank: bool = False
+_SHORTEST_RUN = 4  # fewer rows than this are cheaper one by one than as an array
+_LONGEST_RUN = 4096  # rows that are tried at once, so that many failed tries stay cheap
 
 
 class Feed(Checker):
@@ -60,14 +47,16 @@ class Feed(Checker):
     ) -> None:
         super().__init__(channels, dt)
         self.policy = policy
-        on_change = channels.on_change.issuperset(channels.sensors)
-        self._ordering = Ordering(Clock(dt, continuous=continuous), policy, on_change=on_change)
-        self._sessions = Sessions(len(self._names))
-        self._assembly = Assembly(channels, self._ordering, self._assembled)
-        self._command_cells = struct.Struct(f"<{len(self._commands)}d")
-        self._last_commands = (math.nan,) * len(self._commands)
+        self._counters = counters = Counters()
+        # An entry passes through these from the last to the first.
+        self._queue = SampleQueue(channels, counters)
+        clock = Clock(dt, continuous=continuous)
+        self._ordering = Ordering(clock, policy, self._queue, counters, on_change=channels.all_on_change)
+        self._assembly = Assembly(channels, self._ordering, self._order)
+        self._clocks = ChannelClocks(channels, dt, counters, self._assembly.add)
+        self._sessions = Sessions(len(channels.names), counters)
         # Under a strict policy, samples are refused until one has had a value for every command.
-        self._awaits_commands = policy.strict and bool(self._commands)
+        self._awaits_commands = policy.strict and bool(channels.commands)
         self._refusals: list[ValueError] = []
 
     @property
@@ -78,7 +67,7 @@ class Feed(Checker):
     @property
     def counters(self) -> Counters:
         """What has become of the samples so far."""
-        return self._ordering.counters
+        return self._counters
 
     @property
     def held(self) -> int:
@@ -87,13 +76,13 @@ class Feed(Checker):
 
     @property
     def open(self) -> int:
-        """The number of samples that wait for more of their channels."""
-        return len(self._assembly.open)
+        """The number of samples that wait for more channels, and of readings whose stamps are in doubt."""
+        return len(self._assembly.open) + self._clocks.waiting
 
     @property
     def in_parts(self) -> bool:
         """Whether this feed has been seen to send one sample in several messages."""
-        return self._assembly.split
+        return self._assembly.in_parts
 
     @property
     def staggered(self) -> bool:
@@ -101,9 +90,19 @@ class Feed(Checker):
         return self._assembly.staggered
 
     @property
+    def clock_offsets(self) -> dict[str, float]:
+        """By channel, the seconds by which its clock is ahead of most sensors', for those that differ."""
+        return self._clocks.offsets
+
+    @property
+    def unknown_commands(self) -> tuple[str, ...]:
+        """The commands that have had no value yet, are marked as bad, or have stopped coming."""
+        return self._queue.commands.unknown
+
+    @property
     def ready(self) -> int:
         """The number of samples that are in place."""
-        return self._ordering.ready
+        return self._queue.ready
 
     @property
     def patience(self) -> float:
@@ -118,247 +117,182 @@ class Feed(Checker):
         """Before the first entry, go on from a sample that came another way, with this time and commands."""
         if time is not None:
             self._ordering.clock.tick(time)
-        self._last_commands = tuple(
-            math.nan if (x := commands.get(name)) is None else x for name in self._commands
-        )
-        self._awaits_commands &= math.isnan(sum(self._last_commands))
+        for name in self.channels.commands:
+            if (value := commands.get(name)) is not None:
+                self._queue.commands.resume(name, value)
+        if self._queue.commands.all_given:
+            self._awaits_commands = False
 
     def stagger(self) -> None:
         """Before the first entry, say that the feed is `staggered`."""
         self._assembly.stagger()
 
     def offer(self, sample: Entry, refuse: Refuse | None = None) -> None:
-        """Put what a `check` method returned in its place.
+        """Put what a `check` method returned in its place. It may have been through a journal.
 
         Under a strict policy, a sample that has none goes to `refuse`, with its row in its block or -1.
         Without `refuse` the ValueError is raised, and the rest of a block is not taken.
         """
-        if len(sample) == 4:
-            data, seq, time, session = sample
-            self._offer_row(data, seq, time, session, -1)
+        entry = sample if type(sample) is Entry else Entry(*sample)
+        if entry.kind == entries.ROW:
+            self._offer_row(entry.data, entry.seq, entry.time, entry.session, -1)
+        elif entry.kind == entries.BLOCK:
+            self._offer_block(entry, refuse)
+        elif entry.kind in (entries.PART, entries.UNSTAMPED_PART):
+            self._offer_part(entry)
+        elif entry.kind == entries.SEED:
+            values = entries.unpack_readings(entry.data)
+            self._clocks.forget_doubted(values)
+            self._assembly.seed(values)
+        elif entry.kind == entries.ALIVE:
+            self._assembly.alive(entry.time)
         else:
-            data, seq, time, session, kind = sample
-            if kind == BLOCK:
-                self._offer_block(data, seq, time, session, refuse)
-                return
-            if kind == PART:
-                self._offer_part(dict(PAIR.iter_unpack(data)), seq, time, session)
-            elif kind == SEED:
-                self._assembly.seed(dict(PAIR.iter_unpack(data)))
-            elif kind == ALIVE:
-                self._assembly.alive(time)
-            else:
-                self._assembly.close()
+            self._clocks.release()
+            self._assembly.close()
         if self._refusals:
-            self._report(-1, refuse)
+            self._report_refusals(-1, refuse)
 
     def settle(self, refuse: Refuse | None = None) -> None:
         """Stop waiting, as at the end of the feed: close the open samples, and settle the held ones."""
+        self._clocks.release()
         self._assembly.close()
         self._ordering.settle()
-        self._report(-1, refuse)
+        self._report_refusals(-1, refuse)
 
     def take(self, limit: int | None = None) -> list[Stretch]:
         """Return the samples that are `ready`, or the first `limit` of them.
 
         The missing samples of a gap count towards the limit, but at least one sample is given.
         """
-        return self._tidied(self._next_placed(limit, with_gaps=True))
+        return self._queue.take(limit, count_gaps=True)
 
     def _offer_row(self, row: bytes, seq: int | None, time: Any, session: str | None, origin: int) -> None:
-        step = None
-        if session is not None and seq is not None:
-            step, seq = self._sessions.admit(session, seq, self._ordering.counters), None
-            if step == 0:
-                return
-        assembly = self._assembly
-        if assembly.split or assembly.open or assembly.carried:
-            assembly.add_row(row, seq, time, step, origin)
-        elif self.policy.strict:
-            self._insist(row, time, origin)
+        if session is None or seq is None:
+            sample = Sample(row, seq, time)
+        elif (step := self._sessions.admit(session, seq)) != 0:
+            sample = Sample(row, None, time, step)
         else:
-            self._ordering.offer(row, seq, time, step, origin)
+            return
+        self._ordering.pace.by_arrival = False
+        if time is not None:
+            self._clocks.whole_sample_came(time)
+        if self._assembly.is_idle:
+            self._order(sample, origin)
+        else:
+            self._assembly.add_whole(sample, origin)
 
-    def _offer_part(
-        self, values: dict[int, float], seq: int | None, time: float, session: str | None
-    ) -> None:
-        step = None
-        if session is not None and seq is not None:
-            step, seq = self._sessions.admit(session, seq, self._ordering.counters), None
-        if step != 0:
-            self._assembly.add(values, seq, time, step)
+    def _offer_part(self, entry: Entry) -> None:
+        readings = entries.unpack_readings(entry.data)
+        if entry.session is None or entry.seq is None:
+            part = Part(readings, entry.time, entry.seq)
+        elif (step := self._sessions.admit(entry.session, entry.seq)) != 0:
+            part = Part(readings, entry.time, None, step)
+        else:
+            return
+        self._ordering.pace.by_arrival = entry.kind == entries.UNSTAMPED_PART
+        self._clocks.add(part)
 
-    def _offer_block(
-        self, rows: bytes, seq: int | None, stamps: bytes | None, session: str | None, refuse: Refuse | None
-    ) -> None:
-        """Take each stretch that simply follows on at once, and the other rows one by one."""
-        size, ordering = self._row.size, self._ordering
-        times = None if stamps is None else np.frombuffer(stamps, _LITTLE)
-        k, stop, count, period = 0, 0, len(rows) // size, ordering.period
-        while k < count:
-            # Without the model's period, a row may revise what counts as a break.
-            if stop <= k or ordering.period != period:
-                period, stop = ordering.period, count if times is None else ordering.next_break(times, k)
-            number = None if seq is None else seq + k
-            if stop - k >= _SHORT and self._offer_run(rows, k, stop, number, times, session):
-                k = stop
-                continue
-            time = None if times is None else float(times[k])
-            self._offer_row(rows[k * size : (k + 1) * size], number, time, session, k)
+    def _offer_block(self, block: Entry, refuse: Refuse | None) -> None:
+        """Take each run of rows that simply follow on at once, and the other rows one by one."""
+        size = self._row.size
+        count = len(block.data) // size
+        times = None if block.time is None else np.frombuffer(block.time, "<f8")
+        period = self._ordering.period
+        breaks = [] if times is None else self._ordering.breaks(times)
+        row = 0
+        next_try = 0  # the row from which a run is tried again
+        wait = 1  # rows from a failed try to the next
+        while row < count:
+            if times is not None and self._ordering.period != period:  # a period was measured anew
+                period = self._ordering.period
+                breaks = self._ordering.breaks(times)
+            if row >= next_try:
+                following = bisect_right(breaks, row)
+                stop = min(breaks[following] if following < len(breaks) else count, row + _LONGEST_RUN)
+                if stop - row >= _SHORTEST_RUN:
+                    if self._offer_run(block, times, row, stop):
+                        row = stop
+                        wait = 1
+                        continue
+                    next_try = row + wait
+                    wait = min(2 * wait, 64)
+            seq = None if block.seq is None else block.seq + row
+            time = None if times is None else float(times[row])
+            self._offer_row(block.data[row * size : (row + 1) * size], seq, time, block.session, row)
             if self._refusals:
-                self._report(k, refuse)
-            k += 1
+                self._report_refusals(row, refuse)
+            row += 1
 
-    def _offer_run(
-        self, rows: bytes, start: int, stop: int, seq: int | None, times: Array | None, session: str | None
-    ) -> bool:
-        ordering, size, count = self._ordering, self._row.size, stop - start
-        assembly = self._assembly
-        if self._awaits_commands or assembly.split or assembly.open or assembly.carried:
+    def _offer_run(self, block: Entry, times: Array | None, start: int, stop: int) -> bool:
+        """Take these rows of a block at once if none needs judging, and tell whether that was so."""
+        if self._awaits_commands or not self._assembly.is_idle or self._clocks.is_doubting:
             return False
+        seq = None if block.seq is None else block.seq + start
+        session = None if seq is None else block.session
         if session is not None and seq is not None and not self._sessions.expects(session, seq):
             return False
-        own, when = (
-            None if session is not None or self.policy.strict else seq,
-            None if times is None else times[start:stop],
-        )
-        if not ordering.offer_run(rows[start * size : stop * size], count, own, when, start):
+        rows = block.data[start * self._row.size : stop * self._row.size]
+        own_seq = seq if session is None and not self.policy.strict else None
+        own_times = None if times is None else times[start:stop]
+        self._ordering.pace.by_arrival = False
+        if not self._ordering.offer_run(rows, stop - start, own_seq, own_times, start):
             return False
         if session is not None and seq is not None:
-            self._sessions.move(session, seq + count - 1)
+            self._sessions.move(session, seq + stop - start - 1)
+        if own_times is not None:
+            self._clocks.whole_sample_came(float(own_times[-1]))
         return True
 
-    def _assembled(
-        self, row: bytes, seq: int | None, time: float | None, step: int | None, origin: int
-    ) -> None:
-        if self.policy.strict:
-            self._insist(row, time, origin)
-        else:
-            self._ordering.offer(row, seq, time, step, origin)
-
-    def _insist(self, row: bytes, time: float | None, origin: int) -> None:
-        """Offer a sample under a strict policy. A refusal waits until the entry has been dealt with."""
+    def _order(self, sample: Sample, origin: int) -> None:
+        """Hand a whole sample to the ordering. A refusal waits until its entry has been dealt with."""
+        if not self.policy.strict:
+            self._ordering.offer(sample, origin)
+            return
         if self._awaits_commands:
-            p = len(self._sensors)
-            commands = dict(enumerate(self._command_cells.unpack_from(row, 8 * p), p))
-            if unknown := [i for i, value in commands.items() if math.isnan(value)]:
-                self._assembly.seed({i: value for i, value in commands.items() if i not in unknown})
-                self._refusals.append(Uncommanded(self._names[unknown[0]]))
+            first_command = len(self.channels.sensors)
+            commands = dict(enumerate(self._row.unpack(sample.row)[first_command:], first_command))
+            if absent := [i for i, value in commands.items() if math.isnan(value)]:
+                self._assembly.carry_over({i: value for i, value in commands.items() if i not in absent})
+                self._refusals.append(Uncommanded(self._names[absent[0]]))
                 return
             self._awaits_commands = False
         try:
-            self._ordering.offer(row, None, time, None, origin)
+            self._ordering.offer(Sample(sample.row, None, sample.time), origin)
         except OutOfOrder as error:
             self._refusals.append(error)
 
-    def _report(self, origin: int, refuse: Refuse | None) -> None:
-        refusals, self._refusals = self._refusals, []
+    def _report_refusals(self, origin: int, refuse: Refuse | None) -> None:
+        refusals = self._refusals
+        self._refusals = []
         for error in refusals:
             if refuse is None:
                 raise error
             refuse(origin, error)
 
-    def _next_placed(self, limit: int | None, *, with_gaps: bool) -> list[Placed]:
-        ordering, size = self._ordering, self._row.size
-        if limit is None or (limit >= ordering.ready and (len(ordering.placed) < 2 or not with_gaps)):
-            taken, ordering.placed, ordering.ready = ordering.placed, [], 0
-            return taken
-        taken, left = [], limit
-        for rows, times, gap, reset, shown, origin in ordering.placed:
-            left -= gap + shown if with_gaps else 0
-            if left <= 0 and (taken or limit <= 0):
-                break
-            count = min(len(rows) // size, max(left, 1))
-            ordering.ready -= count
-            left -= count
-            if count * size < len(rows):
-                rest = (rows[count * size :], times and times[8 * count :], 0, False, 0, origin + count)
-                ordering.placed[: len(taken) + 1] = [rest]
-                return [
-                    *taken,
-                    (rows[: count * size], times and times[: 8 * count], gap, reset, shown, origin),
-                ]
-            taken.append((rows, times, gap, reset, shown, origin))
-        del ordering.placed[: len(taken)]
-        return taken
-
-    def _tidied(self, placed: list[Placed]) -> list[Stretch]:
-        """Join samples into as few calls as a monitor needs. None has more than `MAX_GAP` in its gaps."""
-        if len(placed) == 1:
-            return self._joined(placed)
-        found: list[Stretch] = []
-        start, missing, timed = 0, 0, False
-        for k, (_, times, gap, reset, shown, _) in enumerate(placed):
-            missing += shown
-            if k and (gap or reset or missing > MAX_GAP or (times is not None) != timed):
-                found += self._joined(placed[start:k])
-                start, missing = k, shown
-            timed = times is not None
-        return found + self._joined(placed[start:]) if placed else found
-
-    def _joined(self, placed: list[Placed]) -> list[Stretch]:
-        """Return the missing samples before some that follow each other, and then those."""
-        data, stamps, gap, restart, _, origin = placed[0]
-        if len(placed) == 1:
-            rows = np.arange(origin, origin + len(data) // self._row.size)
-        else:
-            data, stamps, rows = self._end_to_end(placed)
-        values, times, found = np.ndarray((len(rows), len(self._names)), _LITTLE, data), None, []
-        if stamps is not None:
-            times = np.frombuffer(stamps if type(stamps) is bytes else _TIME.pack(stamps), _LITTLE)
-        if gap and not math.isnan(sum(self._last_commands)):
-            nothing = (math.nan,) * len(self._sensors) + self._last_commands
-            found.append(Stretch(np.tile(nothing, (gap, 1)), None, np.full(gap, -1), blank=True))
-        if self._commands:
-            values = self._commanded(values)
-            if useless := len(rows) - len(values):
-                self.counters.uncommanded += useless
-                rows, times = rows[useless:], None if times is None else times[useless:]
-        return [*found, Stretch(values, times, rows, restart)] if len(values) else found
-
-    def _end_to_end(self, placed: list[Placed]) -> tuple[bytes, bytes | None, NDArray[np.int64]]:
-        """Return the values and the times of several, and the row that each sample had in its block."""
-        parts, stamps, _, _, _, origins = zip(*placed, strict=True)
-        data, times = b"".join(parts), None
-        if (count := len(data) // self._row.size) == len(placed):
-            rows = np.array(origins)
-        else:
-            counts = np.array([*map(len, parts)]) // self._row.size
-            rows = np.arange(count) + np.repeat(origins - (counts.cumsum() - counts), counts)
-        if stamps[0] is not None:
-            times = b"".join([t if type(t) is bytes else _TIME.pack(t) for t in stamps])
-        return data, times, rows
-
-    def _commanded(self, values: Array) -> Array:
-        """Give each absent command its last value, and leave out the rows from before each has had one."""
-        p = len(self._sensors)
-        last = tuple(values[-1, p:].tolist())
-        if not math.isnan(sum(last) if len(values) == 1 else values[:, p:].sum()):
-            self._last_commands = last
-            return values
-        commands = np.vstack([self._last_commands, values[:, p:]])
-        newest = np.maximum.accumulate(~np.isnan(commands) * np.arange(len(commands))[:, None])
-        commands = np.take_along_axis(commands, newest, axis=0)[1:]
-        self._last_commands = tuple(commands[-1].tolist())
-        return np.hstack([values[:, :p], commands])[np.isnan(commands).any(axis=1).sum() :]
-
     def _state(self) -> dict[str, Any]:
-        ordering = self._ordering
         return {
-            "ordering": ordering.state(),
-            "moves": ordering.placed,
-            "sessions": self._sessions.numbers,
+            "counters": asdict(self._counters),
+            "sessions": self._sessions.state(),
+            "clocks": self._clocks.state(),
             "assembly": self._assembly.state(),
-            "commands": self._last_commands,
+            "ordering": self._ordering.state(),
+            "queue": self._queue.state(),
             "awaits_commands": self._awaits_commands,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        ordering = self._ordering
-        ordering.restore(state["ordering"])
-        ordering.placed = list(state["moves"])
-        ordering.ready = sum(len(rows) for rows, *_ in ordering.placed) // self._row.size
-        self._sessions.numbers = state["sessions"]
+        """Take back a `_state`, into a new feed. A part that an earlier version lacked is None."""
+        self._restore_producers(state)
+        if state["clocks"] is not None:
+            self._clocks.restore(state["clocks"])
         if state["assembly"] is not None:
             self._assembly.restore(state["assembly"])
-        self._last_commands, self._awaits_commands = state["commands"], state["awaits_commands"]
+        self._ordering.restore(state["ordering"])
+        self._queue.restore(state["queue"])
+        self._awaits_commands = state["awaits_commands"]
+
+    def _restore_producers(self, state: dict[str, Any]) -> None:
+        """Take back the part of a `_state` that does not depend on the channels or the period."""
+        self._sessions.restore(state["sessions"])
+        for name, count in state["counters"].items():
+            setattr(self._counters, name, count)

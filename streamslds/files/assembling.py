@@ -8,10 +8,11 @@ import numpy as np
 
 from streamslds.estimators.clock import period as usual_period
 from streamslds.feed import Channels, Feed
-from streamslds.feed.assembly import SPREAD, assemble
+from streamslds.feed.assembly import SPREAD
 from streamslds.feed.entries import Entry
 from streamslds.feed.policy import FILE, PIPE
 from streamslds.feed.rows import Rows
+from streamslds.feed.tables import assemble
 
 _ENOUGH = 20_000  # readings that show the period of a log for which none is given
 _NEAR = SPREAD + 0.05  # periods

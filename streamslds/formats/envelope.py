@@ -55,4 +55,4 @@ class Envelope(NamedTuple):
 
 
 ESTIMATOR = Envelope(b"streamslds-state", 3, "a saved streamslds state", "the saved state")
-STREAM = Envelope(b"streamslds-stream", 2, "the saved state of a stream", "the stream's saved state")
+STREAM = Envelope(b"streamslds-stream", 3, "the saved state of a stream", "the stream's saved state")

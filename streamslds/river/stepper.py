@@ -9,7 +9,7 @@ import numpy as np
 
 from streamslds.alarms.monitor import Monitor
 from streamslds.estimators.results import Event, MonitorStep
-from streamslds.feed.entries import Entry
+from streamslds.feed.entries import CLOSE, Entry
 from streamslds.feed.policy import LEARNER
 from streamslds.feed.quality import heeding_flags
 from streamslds.feed.stream import Stream
@@ -156,7 +156,7 @@ class Stepper:
     def _try(self, entry: Entry) -> MonitorStep | None:
         if self._ahead is None or self._ahead[0] != entry:
             stream = self._settled()
-            self._ahead = (), None  # a refusal may leave its trace in the stream
+            self._ahead = CLOSE, None  # a refusal may leave its trace in the stream
             stream.offer(entry)
             self._ahead = entry, self._joined(stream.advance().steps)
         return self._ahead[1]

@@ -41,7 +41,7 @@ _SERVICE = {
     "web_hosts": tuple,
     "notify": tuple,
 }
-_MONITOR = {"window": int, "method": str, "false_alarm_rate": float, "adapt": bool}
+_MONITOR = {"window": int, "method": str, "false_alarm_rate": float, "adapt": bool, "prune": bool}
 _STREAM = _MONITOR | {
     "model": Path,
     "max_gap": int,

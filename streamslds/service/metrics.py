@@ -14,8 +14,10 @@ _COUNTERS = {
     "late": "Samples dropped because the stream had passed their place.",
     "wild": "Samples with a time or number far from their neighbours'.",
     "restarts": "Times that a producer's numbering or clock began anew.",
-    "resets": "Times that the monitor started afresh.",
+    "resets": "Times that the monitor forgot the plant's state.",
     "uncommanded": "Samples of no use because some command had had no value yet.",
+    "surplus": "Samples left out because the feed is faster than the model's period.",
+    "resent": "Of the duplicates, those that a producer sent again within its session.",
     "malformed": "Messages that were refused.",
 }
 _GAUGES = {

@@ -19,21 +19,40 @@ from streamslds.model.names import unknown
 from streamslds.support.text import quoted
 
 _EMITTED = ("filtered", "smoothed", "alarm", "counters")
-_TEXT, _WHOLE, _REAL = types.StringType(), types.LongType(), types.DoubleType()
+_TEXT = types.StringType()
+_WHOLE = types.LongType()
+_REAL = types.DoubleType()
+_TEXTS = types.ArrayType(_TEXT)
+_REALS = types.ArrayType(_REAL)
+# New columns go at the end, so that the earlier ones keep their places.
 _COLUMNS: dict[str, types.DataType] = {
     "stream": _TEXT,
     "type": _TEXT,
     "index": _WHOLE,
     "time": _REAL,
-    **dict.fromkeys(("x", "u", "x_std", "u_std"), types.ArrayType(_REAL)),
+    "x": _REALS,
+    "u": _REALS,
+    "x_std": _REALS,
+    "u_std": _REALS,
     "score": _REAL,
-    "active": types.ArrayType(_TEXT),
-    **dict.fromkeys(("kind", "state", "input"), _TEXT),
+    "active": _TEXTS,
+    "kind": _TEXT,
+    "state": _TEXT,
+    "input": _TEXT,
     "onset": _WHOLE,
-    **dict.fromkeys(("onset_time", "size", "evidence"), _REAL),
+    "onset_time": _REAL,
+    "size": _REAL,
+    "evidence": _REAL,
     "counters": types.MapType(_TEXT, _WHOLE),
     "reason": _TEXT,
-    **dict.fromkeys(("probability", "cleaned"), types.ArrayType(_REAL)),
+    "probability": _REALS,
+    "cleaned": _REALS,
+    "expected": _REALS,
+    "expected_std": _REALS,
+    "channels": _TEXTS,
+    "incident": _WHOLE,
+    "model": _TEXT,
+    "clock_offsets": types.MapType(_TEXT, _REAL),
 }
 OUTPUT = types.StructType([types.StructField(name, kind) for name, kind in _COLUMNS.items()])
 _STATE = types.StructType([types.StructField("saved", types.BinaryType())])
@@ -53,7 +72,9 @@ class Processor(StatefulProcessor):
         by_time: bool,
     ) -> None:
         self._models = dict(model) if isinstance(model, Mapping) else model
-        self._options, self._max_gap, self._by_time = options, max_gap, by_time
+        self._options = options
+        self._max_gap = max_gap
+        self._by_time = by_time
         self._emit = (emit,) if isinstance(emit, str) else tuple(emit)
         for name in self._emit:
             if name not in _EMITTED:
@@ -83,7 +104,8 @@ class Processor(StatefulProcessor):
             reason = "it names no stream" if name is None else "its stream has no model"
             yield from (_refused(name, row, reason) for row in rows)
             return
-        stream, entries = self._restored(name, model), []
+        stream = self._restored(name, model)
+        entries = []
         names = model.sensors + model.commands
         places = [self.channels.index(channel) for channel in names]
         for row in rows:
@@ -92,7 +114,7 @@ class Processor(StatefulProcessor):
                 entries.append(self._checked(stream, row, names, [values[i] for i in places]))
             except ValueError as error:
                 yield _refused(name, row, str(error))
-        for entry in sorted(entries, key=_order):
+        for entry in _in_order(entries):
             stream.offer(entry)
         if not stream.in_parts:
             stream.offer(CLOSE)  # a row with one reading is a whole sample, until rows have shown otherwise
@@ -102,7 +124,13 @@ class Processor(StatefulProcessor):
             yield from self._results(name, model, run)
         if "counters" in self._emit:
             counters = asdict(stream.counters) | {"held": stream.held}
-            yield _row(stream=name, type="counters", index=stream.monitor.index, counters=counters)
+            yield _row(
+                stream=name,
+                type="counters",
+                index=stream.monitor.index,
+                counters=counters,
+                clock_offsets=stream.clock_offsets,
+            )
 
     def _new(self, model: Model) -> Stream:
         return Stream(Monitor(model, **self._options), max_gap=self._max_gap)
@@ -140,49 +168,70 @@ class Processor(StatefulProcessor):
     def _results(self, name: str, model: Model, run: Run) -> Iterator[Row]:
         block = run.block
         if "filtered" in self._emit and not run.blank:
-            scores, alarmed = block.score.tolist(), block.active.sum(axis=1).tolist()
+            scores = block.score.tolist()
+            in_alarm = (block.active.sum(axis=1) > 0).tolist()
             for k, fields in _estimates(block.filtered, block.rows.tolist()):
-                active = list(block.names(k, model.inputs)) if alarmed[k] else []
                 yield _row(
                     stream=name,
                     type="filtered",
                     score=scores[k],
-                    active=active,
+                    active=list(block.names(k, model.inputs)) if in_alarm[k] else [],
                     cleaned=block.cleaned[k],
+                    expected=block.expected[k],
+                    expected_std=block.expected_std[k],
                     **fields,
                 )
         if "smoothed" in self._emit:
-            for estimates in (Estimates.of(run.ended, model.n, model.m), block.smoothed)[not run.ended :]:
+            ended = [Estimates.of(run.ended, model.n, model.m)] if run.ended else []
+            for estimates in (*ended, block.smoothed):
                 for _, fields in _estimates(estimates, range(len(estimates))):
                     yield _row(stream=name, type="smoothed", **fields)
         if "alarm" in self._emit:
-            for event in (*run.cleared, *block.events):
-                yield _row(stream=name, type="alarm", **event_as_dict(event))
+            for event in block.events:
+                fields = event_as_dict(event) | {"channels": list(event.channels)}
+                yield _row(stream=name, type="alarm", **fields)
 
 
 def _settings(stream: Stream) -> dict[str, Any]:
-    names = ("window", "method", "false_alarm_rate", "adapt")
+    names = ("window", "method", "false_alarm_rate", "adapt", "prune")
     options = {name: getattr(stream.monitor, name) for name in names}
     return options | {"max_gap": stream.max_gap}
 
 
-def _order(entry: Entry) -> tuple[float, int, str, bytes]:
-    """Break every tie, so that a task that Spark runs again gives the same rows."""
-    values, seq, time, session = entry[:4]
-    return time or 0.0, -1 if seq is None else seq, session or "", values
+def _in_order(entries: list[Entry]) -> list[Entry]:
+    """Sort a micro-batch. Every tie is broken, so that a task that Spark runs again gives the same rows.
+
+    The numbers of one session give the order in which the rows were sent, whatever their clocks say.
+    """
+
+    def by_time(entry: Entry) -> tuple[float, int, str, bytes]:
+        return entry.time or 0.0, -1 if entry.seq is None else entry.seq, entry.session or "", entry.data
+
+    entries = sorted(entries, key=by_time)
+    sessions = {None if entry.seq is None else entry.session for entry in entries}
+    if len(sessions) == 1 and None not in sessions:
+        entries.sort(key=lambda entry: entry.seq or 0)
+    return entries
 
 
 def _row(**fields: Any) -> Row:
     return _Output(*map(fields.get, _COLUMNS))
 
 
-def _estimates(e: Estimates, rows: Iterable[int]) -> Iterator[tuple[int, dict[str, Any]]]:
-    # Arrow takes the arrays whole, where Spark would walk through lists number by number.
-    indices, times = e.index.tolist(), e.time.tolist()
+def _estimates(estimates: Estimates, rows: Iterable[int]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yield each of these rows with its columns. Arrow takes arrays whole, but lists number by number."""
+    indices = estimates.index.tolist()
+    times = estimates.time.tolist()
     for k in rows:
-        fields = {"x": e.x[k], "u": e.u[k], "x_std": e.x_std[k], "u_std": e.u_std[k], "index": indices[k]}
-        fields["time"] = None if math.isnan(times[k]) else times[k]
-        fields["probability"] = None if e.probability is None else e.probability[k]
+        fields = {
+            "index": indices[k],
+            "time": None if math.isnan(times[k]) else times[k],
+            "x": estimates.x[k],
+            "u": estimates.u[k],
+            "x_std": estimates.x_std[k],
+            "u_std": estimates.u_std[k],
+            "probability": None if estimates.probability is None else estimates.probability[k],
+        }
         yield k, fields
 
 

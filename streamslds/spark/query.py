@@ -29,6 +29,7 @@ def monitor_streams(
     max_gap: int = 1000,
     emit: Iterable[str] = ("filtered", "smoothed", "alarm"),
     adapt: bool = True,
+    prune: bool = True,
 ) -> DataFrame:
     """Run one `Monitor` for each stream, and return its estimates and alarms as rows to append.
 
@@ -38,14 +39,19 @@ def monitor_streams(
         samples: A row a sample, with the columns `stream`; `time` (seconds or a timestamp), `seq` or
             both; optionally `session`; and one for each sensor and command. Null is a missing reading.
         model: The model of every stream, or a mapping of each stream's name to its model.
-        window, method, false_alarm_rate, adapt: As for `Monitor`, whose own method is the default.
+        window, method, false_alarm_rate, adapt, prune: As for `Monitor`, whose own method is the default.
         max_gap: As for `Stream`.
         emit: Which of "filtered", "smoothed", "alarm" and "counters" rows are wanted. A sample that
             cannot be used always gives a "refused" row.
     """
     if not isinstance(samples, DataFrame):
         raise TypeError(f"samples must be a Spark DataFrame, not a {type(samples).__name__}")
-    options: dict[str, Any] = {"window": window, "false_alarm_rate": false_alarm_rate, "adapt": adapt}
+    options: dict[str, Any] = {
+        "window": window,
+        "false_alarm_rate": false_alarm_rate,
+        "adapt": adapt,
+        "prune": prune,
+    }
     if method is not None:
         options["method"] = method
     _choose_python(samples)

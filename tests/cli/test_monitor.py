@@ -71,7 +71,7 @@ def test_each_row_gets_one_row_across_gaps(run, tank):
         *range(10**6, 10**6 + 10),
     ]
     assert "line 62: the time jumps" in result.stderr
-    assert ("level2", "cleared", 99) in [(r["input"], r["state"], r["time"]) for r in result.records]
+    assert not [record for record in result.records if record.get("reason") == "reset"]
 
 
 @pytest.mark.parametrize("cell", ["broken", "1e300"])

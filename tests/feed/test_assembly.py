@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamslds.feed import Channels, Feed
-from streamslds.feed.assembly import WAIT, assemble
+from streamslds.feed.assembly import WAIT
 from streamslds.feed.entries import CLOSE
+from streamslds.feed.tables import assemble
 from streamslds.model.kinds import BAD, BAD_BITS
 from tests.feed.tidying import CHANNELS, NAMES, counted, drained, one_by_one, table, tidied
 
@@ -56,7 +57,10 @@ def test_without_a_period_the_messages_show_it(spread):
 def test_a_burst_that_is_stamped_on_arrival_is_cut_where_a_channel_repeats():
     values = table(50)
     messages = one_by_one(values, np.arange(50), np.random.default_rng(0))
-    assert_array_equal(tidied((y, 1e-3 * k) for k, (y, _) in enumerate(messages))[0], values)
+    feed = Feed(CHANNELS, 1.0)
+    for k, (readings, _) in enumerate(messages):
+        feed.offer(*feed.check_body(readings, arrival=1e-3 * k))
+    assert_array_equal(drained(feed)[0], values)
 
 
 def test_readings_may_overtake_those_of_the_samples_before():
@@ -84,7 +88,7 @@ def test_a_sample_closes_when_complete_and_else_after_a_bounded_wait():
 def test_whole_samples_that_leave_channels_out_do_not_wait():
     feed = Feed(CHANNELS, 1.0)
     for k, readings in enumerate([{"a": 1, "b": 2, "pump": 0}, {"b": 1, "c": 2}, {"b": 1, "c": 2}, {}]):
-        feed.offer(feed.check(readings, time=0.3 * k))
+        feed.offer(feed.check(readings, time=0.9 * k))
         assert (feed.ready, feed.open) == (k + 1, 0)
     feed.offer(feed.check({"a": 1.0}))
     assert feed.ready == 5
@@ -138,7 +142,7 @@ def test_each_tag_may_have_its_own_session_and_resend():
         for i, name in enumerate(NAMES):
             feed.offer(feed.check({name: values[k, i]}, k, k, None, name))
     assert_array_equal(drained(feed)[0], values)
-    assert counted(feed) == {"samples": 30, "duplicates": 60}
+    assert counted(feed) == {"samples": 30, "duplicates": 60, "resent": 60}
 
 
 @pytest.mark.parametrize("first", [0, 60, 100, 130, 150])
@@ -204,7 +208,7 @@ def test_a_source_that_is_alive_makes_the_samples_and_one_that_is_lost_ends_the_
         feed.check_alive(102.55),
         feed.check({"a": 4}, time=103),
         feed.check_alive(104.55),
-        feed.check_lost(104.4),
+        feed.check(dict.fromkeys("abc", BAD), time=104.4),
         feed.check({"b": 5}, time=110),
         feed.check_alive(110.6),
     ]:

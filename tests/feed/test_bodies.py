@@ -12,6 +12,7 @@ import pytest
 
 from streamslds.feed import Channels, Feed, stamps
 from streamslds.feed.bodies import decode
+from streamslds.feed.entries import PART, UNSTAMPED_PART
 from streamslds.feed.quality import flag_owner, is_good, is_status_word
 from streamslds.model.kinds import BAD, usual_state
 from tests.feed.tidying import drained
@@ -70,7 +71,8 @@ def test_every_shape_gives_the_same_sample(shape, pack):
     ],
 )
 def test_a_message_on_a_channels_own_topic(body, value, time):
-    assert FEED.check_body(decode(body), "level", 5.0) == [FEED.check({"level": value}, time=time)]
+    expected = FEED.check({"level": value}, time=time)._replace(kind=UNSTAMPED_PART if time == 5 else PART)
+    assert FEED.check_body(decode(body), "level", 5.0) == [expected]
 
 
 def test_a_flag_beside_a_value_or_over_a_message_makes_it_bad():
@@ -80,11 +82,11 @@ def test_a_flag_beside_a_value_or_over_a_message_makes_it_bad():
     assert FEED.check_body(over) == [FEED.check(dict.fromkeys(WHOLE, BAD), time=T)]
 
 
-def test_a_bad_command_keeps_its_last_value():
+def test_a_bad_command_is_unknown():
     feed = Feed(CHANNELS, 1.0)
     for body in [WHOLE | {"time": 0}, WHOLE | {"time": 1, "valve": {"value": 0, "quality": "bad"}}]:
         feed.offer(*feed.check_body(body))
-    assert drained(feed)[0][:, 2].tolist() == [1, 1]
+    assert drained(feed)[0][:, 2].tobytes() == np.array([1, BAD]).tobytes()
 
 
 def test_a_message_with_several_times_gives_them_in_order():
@@ -108,7 +110,7 @@ def test_the_fields_of_time_and_number_can_be_named():
         (b" " * (2**20 + 1), "the limit is 1,048,576"),
         (b"12", "must be a list or a map"),
         (b'{"depth": 1}', "none of the sensors 'level'"),
-        (b'{"level": "high tide"}', "'level' must be a number"),
+        (b'{"level": "high tide"}', "'level' must hold real numbers"),
         (b'{"level": 1e999}', "'level' must be a number"),
         (b'{"level": {"unit": "m"}}', "'level' must be a number or a map with a value"),
         (b'{"level": 1, "time": "noon"}', "time must be"),

@@ -49,6 +49,7 @@ def test_a_saved_stream_carries_on(path):
     ]
     assert steps[0].active == ("a",)
     counted = {name: count for name, count in asdict(stream.counters).items() if count}
+    assert counted.pop("resent") == (1 if path.name < "stream-v3" else 2)
     assert counted == {"samples": 24, "missing": 28, "duplicates": 2}
 
 

@@ -59,6 +59,7 @@ def test_gaps_become_missing_samples(label):
 def test_resent_samples_count_once(label, again):
     steps, counters = run((k, label(k)) for k in [*range(300), *again, *range(300, 320)])
     assert_tidy(steps, list(range(320)))
+    assert counters.pop("resent", 0) == len(again) * ("session" in label(0))
     assert counters == {"samples": 320, "duplicates": len(again)}
 
 
@@ -128,7 +129,7 @@ def test_a_new_session_goes_on_and_the_old_one_still_counts_once():
     new = [(k, {"seq": k - 100, "session": "new"}) for k in range(100, 200)]
     steps, counters = run(old + new[:50] + old[90:] + new[50:])
     assert_tidy(steps, list(range(200)))
-    assert counters == {"samples": 200, "restarts": 1, "duplicates": 10}
+    assert counters == {"samples": 200, "restarts": 1, "duplicates": 10, "resent": 10}
 
 
 @pytest.mark.parametrize("start", [0, 190])
@@ -205,11 +206,11 @@ def test_commands_hold_their_values_across_gaps_and_resets():
 @pytest.mark.parametrize(
     ("sample", "cause"),
     [
-        ({"y": [1.0]}, "1 values, but the model has 8"),
+        ({"y": [1.0]}, "y must have 8 values"),
         ({"y": [np.inf] * 8}, "'y0' must be a number"),
-        ({"y": ["1"] * 8}, "'y0' must be a number"),
-        ({"y": {"y9": 1}}, "unknown channel 'y9'"),
-        ({"y": "12345678"}, "must be a list"),
+        ({"y": ["1"] * 8}, "must hold real numbers"),
+        ({"y": {"y9": 1}}, "unknown sensor 'y9'"),
+        ({"y": "12345678"}, "must hold real numbers"),
         ({"y": Y[0], "time": np.nan}, "time must be"),
         ({"y": Y[0], "seq": -1}, "seq must be"),
         ({"y": Y[0], "seq": True}, "seq must be"),
@@ -228,8 +229,8 @@ def test_saved_state_is_checked():
     data = Stream(Monitor(PLANT)).to_bytes()
     with pytest.raises(ValueError, match="another model"):
         Stream.from_bytes(data, PLANT.replace(R=2))
-    with pytest.raises(ValueError, match="version 3"):
-        Stream.from_bytes(STREAM._replace(version=3).seal(STREAM.open(data).body), PLANT)
+    with pytest.raises(ValueError, match="version 4"):
+        Stream.from_bytes(STREAM._replace(version=4).seal(STREAM.open(data).body), PLANT)
     for damaged in (b"", data[:-1], data[:40] + b"?" + data[41:]):
         with pytest.raises(ValueError, match=r"damaged|not the saved state"):
             Stream.from_bytes(damaged, PLANT)

@@ -13,7 +13,7 @@ from streamslds.estimators.clock import Clock
 from streamslds.feed import Feed
 from streamslds.feed.entries import CLOSE
 from streamslds.feed.policy import FILE, LEARNER, LIVE, PIPE, OutOfOrder, Uncommanded
-from streamslds.model.kinds import BAD
+from streamslds.model.kinds import BAD, BAD_BITS
 from streamslds.stream import Stream
 from tests.feed.tidying import CHANNELS, NAMES, counted, drained, table
 
@@ -70,7 +70,6 @@ def test_a_tidy_block_stays_whole_and_names_its_rows():
     feed.offer(feed.check_block(values, times), lambda row, error: refused.append((row, type(error))))
     assert refused == [(0, Uncommanded), (1, Uncommanded), (300, OutOfOrder)]
     (samples,) = feed.take()
-    values[500:600, 3] = values[499, 3]
     assert samples.rows.tolist() == [*range(2, 300), *range(301, 1000)]
     assert_array_equal(samples.values, values[samples.rows])
     assert_array_equal(samples.times, times[samples.rows])
@@ -146,7 +145,12 @@ def mess(feed, rng, count, dt):
             times = None if when is None else when + dt * np.arange(6)
             yield feed.check_block(table(6, seq), times, number, session)
         else:
-            others = [CLOSE, feed.check_alive(time), feed.check_lost(time), feed.check_seed({"pump": 1})]
+            others = [
+                CLOSE,
+                feed.check_alive(time),
+                feed.check(dict.fromkeys("abc", BAD), time=time),
+                feed.check_seed({"pump": 1}),
+            ]
             yield rng.choice(others)
 
 
@@ -159,7 +163,7 @@ def test_any_entries_give_samples_that_a_monitor_takes_and_never_wedge(policy, d
         for entry in mess(feed, random.Random(seed), 60, 0.1):
             feed.offer(entry, ignore)
         for each in feed.take():
-            assert not np.isnan(each.values[:, 3]).any()
+            assert (np.isfinite(each.values[:, 3]) | (each.values[:, 3].view(np.int64) == BAD_BITS)).all()
             if each.restart:
                 clock.reset()
             for time in [None] * len(each.values) if each.times is None else each.times.tolist():

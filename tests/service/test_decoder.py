@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamslds import Monitor
+from streamslds.feed.entries import Entry
 from streamslds.plants import quadruple_tank
 from streamslds.service import samples, wire
 from streamslds.service.server import Server
@@ -106,7 +107,7 @@ def test_every_spelling_of_a_sample_gives_the_same_numbers(rows, named):
     batch = wire.request(msgpack.packb({"seq": 7, "samples": [spelt(row) for row in rows]}))
     singles = [samples.entries({"seq": 7 + k} | spelt(row), stream)[0][0] for k, row in enumerate(rows)]
     packed = [struct.pack("<6d", *(math.nan if v is None else v for v in row)) for row in rows]
-    assert singles == [(row, 7 + k, None, None) for k, row in enumerate(packed)]
+    assert singles == [Entry(row, 7 + k, None, None) for k, row in enumerate(packed)]
     entries, size = samples.entries(batch, stream)
     assert (b"".join(entry[0] for entry in entries), entries[0][1], size) == (b"".join(packed), 7, len(rows))
 
@@ -161,7 +162,7 @@ def test_packed_samples_give_what_single_ones_do(form):
         ({"y": binary([[0.5] * 8, [math.inf] * 8])}, "row 1"),
         ({"time": binary([0, math.nan])}, "time must be"),
         ({"names": ["y0"] * 8}, "twice"),
-        ({"names": list("abcdefgh")}, "channel"),
+        ({"names": list("abcdefgh")}, "unknown sensor"),
         ({"samples": []}, "unknown field"),
     ],
 )
@@ -200,7 +201,7 @@ def test_a_run_of_single_samples_is_checked_anew_after_a_change(change, make_ser
         else:
             TANK.save(service.folder / "plant.json")
             server._reload(service.load)
-            assert "y has 8 values" in answer(3)["reason"]
+            assert "y must have 4 values" in answer(3)["reason"]
 
 
 @pytest.mark.parametrize(

@@ -319,7 +319,7 @@ def test_a_refused_sample_is_reported_and_the_rest_go_on(make_service):
     ):
         producer.send_many(Y[:10])
         producer.send([1.0, 2.0])
-        with pytest.raises(Refused, match="sample 10: y has 2 values") as refusal:
+        with pytest.raises(Refused, match="sample 10: y must have 8 values") as refusal:
             producer.send_many(Y[11:])
             producer.flush()
         assert refusal.value.seqs == range(10, 11)

@@ -212,7 +212,7 @@ def test_a_flood_of_rubbish_is_counted_in_full_and_reported_in_brief(make_servic
     assert service.counters("a")["malformed"] == 200
     assert events(service.alarms()) == unbroken(Y)[1]
     service.stop()
-    assert "unknown channel" in service.log and "more messages" in service.log
+    assert "unknown sensor" in service.log and "more messages" in service.log
     assert len(service.log.splitlines()) <= 12 and "\x1b" not in service.log
 
 

@@ -15,7 +15,7 @@ import zmq
 from streamslds import Monitor
 from streamslds.service import Producer, security
 from streamslds.service.server import Server
-from streamslds.service.streams import served
+from streamslds.service.streams import lifecycle, served
 from streamslds.service.streams.backlog import Delivery
 from tests.service.harness import (
     OPTIONS,
@@ -184,8 +184,8 @@ def test_sighup_changes_streams_rates_and_models_and_loses_no_sample(make_servic
     assert counts == {"rate": (150, 150), "model": (150, 100), "new": (100, 100), "fed": (150, 150)}
     alarms = service.alarms()
     assert [(a["stream"], a["reason"]) for a in alarms if "reason" in a] == [
-        ("model", "reset"),
         ("gone", "removed"),
+        ("model", "reset"),
     ]
     monitor = Monitor(PLANT, **OPTIONS)
     monitor.update_block(Y[:50])
@@ -198,7 +198,7 @@ def test_sighup_changes_streams_rates_and_models_and_loses_no_sample(make_servic
     )
 
 
-def test_a_new_rate_needs_no_reset_and_a_long_gap_is_told_from_an_attacks_end(make_service):
+def test_a_new_rate_needs_no_reset_and_a_long_gap_does_not_end_an_attack(make_service):
     service, Y = make_service(), readings(50)
     with engine_of(service) as engine:
         offer(engine, "a", Y)
@@ -207,9 +207,54 @@ def test_a_new_rate_needs_no_reset_and_a_long_gap_is_told_from_an_attacks_end(ma
     with engine_of(service) as engine:
         monitor = engine.streams["a"].stream.monitor
         assert (monitor.index, monitor.false_alarm_rate, len(monitor.alarms)) == (50, 1e-5, 1)
-        offer(engine, "a", Y[:5], 100_000)
-        assert [(alarm["state"], alarm["reason"]) for alarm in commit(engine)] == [("cleared", "reset")]
-        assert [alarm["reason"] for alarm in engine.streams["a"].status()["unacknowledged"]] == ["reset"]
+        offer(engine, "a", Y[45:], 100_000)
+        assert commit(engine) == []
+        status = engine.streams["a"].status()
+        assert (status["counters"]["resets"], len(status["alarms"])) == (1, 1)
+
+
+@pytest.mark.parametrize("change", [{"prune": False}])
+def test_a_new_model_gets_to_judge_an_open_alarm_and_new_options_start_afresh(make_service, change):
+    service, Y = make_service(), readings(200, attacked=False)
+    Y[40:150, 2] += 15
+    PLANT.replace(R=1.01 * PLANT.R).save(service.folder / "other.json")
+    with engine_of(service) as engine:
+        offer(engine, "a", Y[:50])
+        (raised,) = commit(engine)
+        service.configure({"a": change})
+        at_reload = lifecycle.Reload(engine, service.load()).apply().announcements
+        assert engine.streams["a"].stream.monitor.prune == change.get("prune", True)
+        if "prune" in change:
+            assert [alarm["reason"] for alarm in at_reload if alarm["type"] == "alarm"] == ["reset"]
+            return
+        offer(engine, "a", Y[50:150], 50)
+        assert at_reload + commit(engine) == []
+        offer(engine, "a", Y[150:], 150)
+        (cleared,) = commit(engine)
+        assert (cleared["state"], cleared["input"], cleared.get("reason")) == (
+            "cleared",
+            raised["input"],
+            None,
+        )
+
+
+def test_the_status_and_the_log_tell_of_a_channels_clock_and_of_a_fast_feed(make_service, caplog):
+    with engine_of(make_service(["ahead", "fast"])) as engine:
+        ahead, fast = engine.streams.values()
+        for k, y in enumerate(readings(30).tolist()):
+            parts = [
+                ahead.stream.check({name: value}, time=k + 5.0 * (name == "y3"))
+                for name, value in zip(PLANT.sensors, y, strict=True)
+            ]
+            engine.offer(ahead, Delivery(parts, len(parts)))
+            engine.offer(fast, Delivery([fast.stream.check(y, time=k / 3)], 1))
+            commit(engine)
+        assert ahead.status()["clock_offsets"] == {"y3": 5}
+        assert fast.status()["counters"]["surplus"] == 20
+    assert sorted(caplog.messages) == [
+        "stream 'ahead': the clock of 'y3' is 5 s ahead",
+        "stream 'fast': the feed is faster than the model's period, so its surplus samples are left out",
+    ]
 
 
 def test_sigterm_during_start_up_is_a_clean_stop(make_service):

@@ -49,9 +49,16 @@ def in_process(rows, model=TANK, **options):
         for step in steps:
             expected.append(asdict(step.filtered) | {"type": "filtered", "score": step.score})
             expected[-1] |= {"active": step.active, "cleaned": step.cleaned}
+            expected[-1] |= {"expected": step.expected, "expected_std": step.expected_std}
         expected += [asdict(estimate) | {"type": "smoothed"} for estimate in smoothed]
         expected += [asdict(event) | {"type": "alarm"} for event in events]
     return by_type(expected)
+
+
+def as_plain(value):
+    """NaN becomes None, so that it equals itself."""
+    array = np.asarray(value)
+    return np.where(array != array, None, array).tolist()
 
 
 def by_type(rows):
@@ -59,7 +66,7 @@ def by_type(rows):
     grouped = {}
     for row in rows:
         row = row if isinstance(row, dict) else row.asDict()
-        plain = {k: np.asarray(v).tolist() for k, v in row.items() if v is not None and k != "stream"}
+        plain = {k: as_plain(v) for k, v in row.items() if v is not None and k != "stream"}
         grouped.setdefault(plain.pop("type"), []).append(plain)
     for group in grouped.values():
         group.sort(key=lambda row: (row.get("index", 0), row.get("input", ""), row.get("reason", "")))

@@ -72,6 +72,26 @@ def test_without_a_method_a_stream_keeps_that_of_its_checkpoint():
     assert by_type(found + after.batch("a", rows[40:])) == in_process(rows, method="l1")
 
 
+def test_without_pruning_the_estimates_are_the_methods_own():
+    rows = samples("a", 0)
+    found = by_type(Fleet(prune=False).batch("a", rows))
+    assert found == in_process(rows, prune=False)
+    assert found["filtered"] != in_process(rows)["filtered"]
+
+
+def test_the_numbers_of_a_session_show_a_channel_whose_clock_is_ahead():
+    parts = [
+        {"time": row["time"] + 5 * (name == "level2"), name: row[name], "session": "s"}
+        for row in samples("a", 0)[12:]
+        for name in TANK.sensors + TANK.commands
+    ]
+    parts = [part | {"seq": seq} for seq, part in enumerate(parts)]
+    fleet = Fleet(emit=("alarm", "counters"))
+    found = [row for start in range(0, len(parts), 70) for row in fleet.batch("a", parts[start : start + 70])]
+    assert found[-1].clock_offsets == {"level2": 5}
+    assert {(row.kind, row.input) for row in found if row.type == "alarm"} == {("attack", "level1")}
+
+
 def test_counters_show_what_was_dropped():
     fleet, rows = Fleet(emit="counters"), samples("a", 0)
     fleet.batch("a", rows[:7] + rows[8:20])
@@ -113,6 +133,7 @@ def test_each_stream_may_have_its_own_model():
         ({"window": 10}, "window=30, not 10"),
         ({"method": "l1"}, "method"),
         ({"false_alarm_rate": 1e-3}, "false_alarm_rate"),
+        ({"prune": False}, "prune"),
         ({"max_gap": 5}, "max_gap"),
     ],
 )

@@ -71,7 +71,7 @@ class Batch(NamedTuple):
     Attributes:
         arrived: Their own verdicts, with the filtered estimates.
         final: The verdicts that are now complete.
-        restart: The line of the first row, if the monitor started afresh at it.
+        restart: The line of the first row, if the monitor forgot the plant's state at it.
     """
 
     arrived: Verdicts | None
@@ -118,8 +118,8 @@ class Replay:
 
     def _batch(self, run: Run, rows: Rows) -> Batch:
         block, readings = run.block, run.values[:, : self._model.p]
-        restart = int(rows.lines[run.rows[0]]) if run.ended or run.cleared else None
-        final, events = self._settled(run.ended), [*run.cleared, *block.events]
+        restart = int(rows.lines[run.rows[0]]) if run.ended else None
+        final, events = self._settled(run.ended), list(block.events)
         own: Any = slice(None) if len(block.rows) == len(block.score) or self.fill_gaps else block.rows
         if self.fill_gaps:
             readings = np.full(block.cleaned.shape, np.nan)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from streamslds.feed import bodies
+from streamslds.feed.entries import ROW
 from streamslds.feed.stream import Stream
 from streamslds.service import samples, wire
 from streamslds.service.complaints import Complaints
@@ -42,10 +43,9 @@ def body_entries(
             raise wire.wrong_version(body["v"])
         return samples.entries(body, stream)[0]
     entries = stream.check_body(body, channel, arrival, config.time_field, config.seq_field)
-    match entries:
-        case [(_, _, time, _)] if channel is None and arrival is not None and time == arrival:
-            # A whole sample with no time is simply the next, so a backlog that comes in one burst loses none.
-            return stream.check_body(body, None, None, config.time_field, config.seq_field)
+    if channel is None and arrival is not None and [(e.kind, e.time) for e in entries] == [(ROW, arrival)]:
+        # A whole sample with no time is simply the next, so a backlog that comes in one burst loses none.
+        return [entries[0]._replace(time=None)]
     return entries
 
 

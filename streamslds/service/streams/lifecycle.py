@@ -104,14 +104,14 @@ class Reload:
         for running in engine.streams.values():
             running.restore()
         self._added: dict[str, ServedStream] = {}
-        self._replaced: dict[str, Stream] = {}  # fresh, for streams that cannot go on with their monitor
+        self._replaced: dict[str, Stream] = {}  # a fresh one for each stream whose model or options change
         for name, new in config.streams.items():
-            template, served = self._templates.of(name, new), engine.streams.get(name)
+            template = self._templates.of(name, new)
+            served = engine.streams.get(name)
             if served is None:
                 served = self._added[name] = self._returning(name, new)
-            if served.config.model.fingerprint != new.model.fingerprint or _difference(
-                served.stream, template, new
-            ):
+            has_new_options = _difference(served.stream, template, new) is not None
+            if has_new_options or served.config.model.fingerprint != new.model.fingerprint:
                 self._replaced[name] = _fresh(name, new)
         self.ending = [
             s for name, s in engine.streams.items() if name in self._replaced or name not in config.streams
@@ -119,64 +119,85 @@ class Reload:
 
     def apply(self) -> Group:
         """Commit the change, and return the alarms that it raised or cleared."""
-        engine, group = self._engine, Group()
+        engine = self._engine
+        group = Group()
         with engine.store.transaction():
             engine.save()
             for served in self.ending:
-                self._end(served, "reset" if served.name in self._replaced else "removed", group)
-            streams, engine.streams, engine.config = engine.streams | self._added, {}, self._config
+                self._end(served, group)
+            streams = engine.streams | self._added
+            engine.streams = {}
+            engine.config = self._config
             for name, config in self._config.streams.items():
                 served = streams[name]
-                if fresh := self._replaced.get(name):
-                    stream = served.stream.with_monitor(fresh.monitor, max_gap=config.max_gap)
-                    before = served
-                    served = _served(name, config, engine)
-                    served.begin(stream, Trend(config.model, 0))
-                    served.malformed = before.malformed
-                    served.heard_at = before.heard_at
+                if name in self._replaced:
+                    served = self._successor(served, config, group)
                 elif name in self._added and not served.stream.monitor.index:
                     _discard(name, engine, group)
-                engine.streams[name], served.config = served, config
-                if _retune(served, self._templates.of(name, config)) or fresh or name in self._added:
+                served.config = config
+                engine.streams[name] = served
+                retuned = _retune(served, self._templates.of(name, config))
+                if retuned or name in self._replaced or name in self._added:
                     engine.checkpoint(served)
                 if name in self._added:
                     engine.reconcile(served, group)
         return group
 
     def summary(self) -> str:
-        removed = [served.name for served in self.ending if served.name not in self._replaced]
-        changes = {"added": self._added, "removed": removed, "started afresh": self._replaced}
+        changes = {
+            "added": list(self._added),
+            "removed": [served.name for served in self.ending if served.name not in self._replaced],
+            "started afresh": list(self._replaced),
+        }
         return "".join(f"; {what} {listed(names)}" for what, names in changes.items() if names)
+
+    def _successor(self, before: ServedStream, config: StreamConfig, group: Group) -> ServedStream:
+        """Return a stream with the new monitor."""
+        name = before.name
+        monitor = self._replaced[name].monitor
+        # A feed that is stale stays so.
+        kept = {STALE, *((event.kind, event.input) for event in monitor.alarms)}
+        self._clear_alarms(before, kept, "reset", group)
+        served = _served(name, config, self._engine)
+        stream = before.stream.with_monitor(monitor, max_gap=config.max_gap)
+        served.begin(stream, Trend(config.model, monitor.index))
+        served.malformed = before.malformed
+        served.heard_at = before.heard_at
+        return served
 
     def _returning(self, name: str, config: StreamConfig) -> ServedStream:
         """A stream that was served before with the same model goes on from its checkpoint."""
         engine = self._engine
-        served, checkpoint = _served(name, config, engine), engine.store.checkpoint(name)
+        served = _served(name, config, engine)
+        checkpoint = engine.store.checkpoint(name)
         if checkpoint and checkpoint.model == config.model.fingerprint:
             served.begin(*engine.saved(served, []).replay())
         else:
             served.begin(_fresh(name, config), Trend(config.model, 0))
         return served
 
-    def _end(self, served: ServedStream, reason: str, group: Group) -> None:
-        """Finish the samples that wait, unless the next monitor can take them, and clear the alarms."""
-        engine, successor = self._engine, self._replaced.get(served.name)
-        if successor is None or (successor.channels[:2], successor.dt) != (
-            served.stream.channels[:2],
-            served.stream.dt,
-        ):
+    def _end(self, served: ServedStream, group: Group) -> None:
+        """Finish the samples that wait, unless the next monitor can take them."""
+        engine = self._engine
+        successor = self._replaced.get(served.name)
+        if successor is None or not served.stream.is_fed_like(successor.monitor.model):
+            output = group.outputs.setdefault(served, Output())
             served.stream.settle()
-            served.advance(output := group.outputs.setdefault(served, Output()))
+            served.advance(output)
             engine.record(served, output.changes, group)
             engine.checkpoint(served)
-        # A feed stays stale under a new monitor.
-        alarms = [
-            a for where, a in served.standing.open_alarms.items() if where != STALE or reason == "removed"
-        ]
+        if successor is None:
+            self._clear_alarms(served, set(), "removed", group)
+
+    def _clear_alarms(self, served: ServedStream, kept: set[Any], reason: str, group: Group) -> None:
+        """Clear all but the `kept` alarms of a stream whose monitor ends."""
+        engine = self._engine
+        alarms = [alarm for where, alarm in served.standing.open_alarms.items() if where not in kept]
         served.reconcile_at = None
         engine.record(served, [Change(served.cleared(alarm), reason) for alarm in alarms], group)
         engine.excerpts.finish(served.name, served.trend, early=True)
-        engine.end_incident(served.name, group)
+        if served.standing.open_alarms.keys() <= {STALE}:
+            engine.end_incident(served.name, group)
 
 
 class _Templates:
@@ -205,14 +226,13 @@ def _served(name: str, config: StreamConfig, engine: Engine) -> ServedStream:
 
 def _difference(stream: Stream, template: Stream, config: StreamConfig) -> str | None:
     """Why a stream cannot go on under these settings. With no method set, it keeps the one that it has."""
-    names = ["window", "adapt", *(["method"] if "method" in config.monitor else [])]
-    options = {
-        name: (getattr(stream.monitor, name, None), getattr(template.monitor, name, None)) for name in names
-    }
+    names = ["window", "adapt", "prune", *(["method"] if "method" in config.monitor else [])]
+    options = {name: (getattr(stream.monitor, name), getattr(template.monitor, name)) for name in names}
     options["max_gap"] = stream.max_gap, template.max_gap
-    return next(
-        (f"was made with {name} {was}, not {now}" for name, (was, now) in options.items() if was != now), None
-    )
+    for name, (was, now) in options.items():
+        if was != now:
+            return f"was made with {name} {was}, not {now}"
+    return None
 
 
 def _retune(served: ServedStream, template: Stream) -> bool:

@@ -1,7 +1,8 @@
 """One stream as the service holds it: its backlog, its feed layer and monitor, and its trend."""
 
+import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
@@ -17,6 +18,9 @@ from streamslds.service.streams.backlog import Backlog, Delivery
 from streamslds.service.streams.recovery import PendingReplay
 from streamslds.service.streams.trend import AROUND, Trend
 from streamslds.service.wire import MAX_SAMPLES, Message
+from streamslds.support.text import quoted
+
+log = logging.getLogger("streamslds.service")
 
 TURN = 0.03  # seconds of the monitor's work before another stream has its turn
 _COUNTERS = [each.name for each in fields(Counters)]
@@ -39,7 +43,7 @@ class Output:
     changes: list[Change] = field(default_factory=list)
     estimates: list[Message] = field(default_factory=list)  # to publish
     samples: int = 0
-    summary: Sequence[Any] | None = None  # after its last turn, when that is cheapest to read
+    summary: Message | None = None  # after its last turn, when that is cheapest to read
 
 
 class StreamSource(Protocol):
@@ -49,8 +53,6 @@ class StreamSource(Protocol):
     def state(self) -> Any: ...
 
     def waits_from(self, last: float) -> float: ...
-
-    def alarm(self, alarm: Message) -> None: ...
 
 
 class ServedStream:
@@ -71,6 +73,7 @@ class ServedStream:
         self.pending: PendingReplay | None = None
         self.source: StreamSource | None = None
         self.malformed = 0
+        self._logged: set[str] = set()
         self.last_sample_at = self.last_entry_at = time.monotonic()
         # The same on the wall clock, which outlasts a restart. Without any sample, it is the service's start.
         self.heard_at = time.time()
@@ -84,14 +87,14 @@ class ServedStream:
         self._longest_turn = _samples_in_a_turn(self.config.model, stream.monitor.window)
         self._next_turn = self._longest_turn  # in samples
 
-    def postpone(self, replay: PendingReplay, summary: Sequence[Any]) -> None:
+    def postpone(self, replay: PendingReplay, summary: Message) -> None:
         """Leave the replay for later, and show this stored summary until then."""
         self.pending = replay
         self._stored_summary = summary
 
-    def recall(self, summary: Sequence[Any]) -> None:
+    def recall(self, summary: Message) -> None:
         """Take from a stored summary when the feed was last heard, so that a dead one does not look alive."""
-        self.heard_at = summary[-1]["heard_at"]
+        self.heard_at = summary["heard_at"]
 
     def restore(self) -> None:
         """Replay the journal now, if that is still `pending`."""
@@ -110,6 +113,7 @@ class ServedStream:
             self.stream.offer(entry)
         self.advance(output)
         output.summary = self.summary()
+        self._log_feed_changes(output.summary)
         self.last_entry_at = time.monotonic()
         # The next turn follows this one's cost. It may only double, as a few cheap samples prove little.
         affordable = int(TURN * max(portion.size, 1) / max(self.last_entry_at - began, 1e-6))
@@ -131,8 +135,6 @@ class ServedStream:
                     first = int(block.filtered.index[block.rows[0]])
                     self._note(Change(replace(stale, state="cleared", index=first, time=time.time())), output)
             output.estimates += estimates.smoothed(self.name, block.smoothed)
-            for event in run.cleared:
-                self._note(Change(event, "reset"), output)
             for event in block.events:
                 self._note(Change(event), output)
             self.trend.add(block, run.values)
@@ -171,40 +173,46 @@ class ServedStream:
                 yield Change(self.cleared(alarm), "upgrade")
         yield from (Change(event) for where, event in own.items() if where not in published)
 
-    def summary(self) -> Sequence[Any]:
-        """The numbers of its status. They are stored, so that a restart can give them at once."""
+    def summary(self) -> Message:
+        """The part of its status that needs the monitor. It is stored, for a restart to give at once."""
         if self.pending:
             return self._stored_summary
         stream = self.stream
-        return (
-            stream.monitor.index,
-            self.trend.time,
-            stream.monitor.score,
-            stream.held,
-            _counts(stream.counters),
-            {
-                "heard_at": self.heard_at,
-                "unfamiliar": stream.monitor.unfamiliar,
-                "model_stale": stream.monitor.stale,
-                "unwatched": list(stream.monitor.unwatched),
-            },
-        )
+        monitor = stream.monitor
+        return {
+            "index": monitor.index,
+            "time": self.trend.time,
+            "score": monitor.score,
+            "held": stream.held,
+            "counters": dict(zip(_COUNTERS, _counts(stream.counters), strict=True)),
+            "clock_offsets": stream.clock_offsets,
+            "unknown_commands": list(stream.unknown_commands),
+            "unfamiliar": monitor.unfamiliar,
+            "model_stale": monitor.stale,
+            "unwatched": list(monitor.unwatched),
+            "heard_at": self.heard_at,
+        }
 
     def status(self) -> Message:
-        index, last, score, held, counts, condition = self.summary()
-        source = self.source
-        return {
-            "index": index,
-            "time": last,
-            "score": score,
-            "stale": STALE in self.standing.open_alarms,
-            "quiet_for": max(time.time() - self.heard_at, 0.0),
-            **{name: condition[name] for name in ("unfamiliar", "model_stale", "unwatched")},
-            "held": held,
-            "counters": dict(zip(_COUNTERS, counts, strict=True), malformed=self.malformed),
-            "source": source and {"address": self.config.feed, **source.state._asdict()},
-            **self.standing.status(),
+        status = dict(self.summary())
+        del status["heard_at"]
+        status["counters"] = status["counters"] | {"malformed": self.malformed}
+        status["stale"] = STALE in self.standing.open_alarms
+        status["quiet_for"] = max(time.time() - self.heard_at, 0.0)
+        status["source"] = self.source and {"address": self.config.feed, **self.source.state._asdict()}
+        return status | self.standing.status()
+
+    def _log_feed_changes(self, summary: Message) -> None:
+        """Say in the log when the feed layer begins to make up for something, so that it can be mended."""
+        notes = {
+            f"the clock of {quoted(name)} is {abs(offset):.3g} s {'ahead' if offset > 0 else 'behind'}"
+            for name, offset in summary["clock_offsets"].items()
         }
+        if summary["counters"]["surplus"]:
+            notes.add("the feed is faster than the model's period, so its surplus samples are left out")
+        for note in sorted(notes - self._logged):
+            log.warning("stream %s: %s", quoted(self.name), note)
+        self._logged = notes
 
     def _note(self, change: Change, output: Output) -> None:
         """Keep the readings around an event in the trend, until the commit has stored them."""
