@@ -26,6 +26,10 @@ _SUREST_STAY = 0.99
 # A stream's counts fade by this factor a sample, once their sample has left the window.
 _FADE = 0.96
 
+# The entries of `Activity.rates`, and the columns of `Activity.moves`.
+START, STAY = range(2)
+_STAYED, _STOPPED, _STARTED, _IDLE = range(4)
+
 
 class Activity(NamedTuple):
     """Views of a window's tracks, one row a sample, and of its memory."""
@@ -43,13 +47,25 @@ class Activity(NamedTuple):
 
     @classmethod
     def of(cls, window: Window) -> Self:
-        tracks = (*map(window.track, cls._fields[:3]), window.track("moves", 4))
-        return cls(*tracks, *(window.memory[name] for name in cls._fields[4:]))
+        return cls(
+            probability=window.track("probability"),
+            before=window.track("before"),
+            energy=window.track("energy"),
+            moves=window.track("moves", 4),
+            rates=window.memory["rates"],
+            slab=window.memory["slab"],
+            newest=window.memory["newest"],
+            past_probability=window.memory["past_probability"],
+            past_energy=window.memory["past_energy"],
+            past_moves=window.memory["past_moves"],
+        )
 
-    @classmethod
-    def allocate(cls, window: Window) -> None:
-        for name in cls._fields[4:]:
-            window.memory[name] = np.zeros({"rates": 2, "past_moves": 4}.get(name, window.model.m))
+    @staticmethod
+    def allocate(window: Window) -> None:
+        window.memory["rates"] = np.zeros(2)
+        for name in ("slab", "newest", "past_probability", "past_energy"):
+            window.memory[name] = np.zeros(window.model.m)
+        window.memory["past_moves"] = np.zeros(4)
 
 
 ACTIVITY = numba.typeof(Activity(*[np.zeros((1, 1))] * 4, *[np.zeros(1)] * 6))
@@ -63,8 +79,8 @@ def follow(a: Activity, oldest: int, ratio: Array) -> None:
     ratio 0, and does not count in `moves`.
     """
     rows, m = a.probability.shape
-    start = a.rates[0]
-    stay = a.rates[1]
+    start = a.rates[START]
+    stay = a.rates[STAY]
     for k in range(oldest, rows):
         for j in range(m):
             if k > oldest:
@@ -80,10 +96,10 @@ def follow(a: Activity, oldest: int, ratio: Array) -> None:
             stayed = active * a.before[k, j] * stay / expected
             stopped = (1 - active) * a.before[k, j] * (1 - stay) / (1 - expected)
             if ratio[k, j]:
-                a.moves[k, 0] += stayed
-                a.moves[k, 1] += stopped
-                a.moves[k, 2] += active - stayed
-                a.moves[k, 3] += 1 - active - stopped
+                a.moves[k, _STAYED] += stayed
+                a.moves[k, _STOPPED] += stopped
+                a.moves[k, _STARTED] += active - stayed
+                a.moves[k, _IDLE] += 1 - active - stopped
                 if k > oldest:
                     a.probability[k - 1, j] = min(stayed + stopped, 1.0)
 
@@ -99,15 +115,15 @@ def learn(a: Activity, most_starts: float, work: Array) -> None:
         count[j] = a.past_probability[j]
         own[j] = a.past_energy[j]
     for k in range(rows):
-        stayed = stayed + a.moves[k, 0]
-        stopped = stopped + a.moves[k, 1]
-        started = started + a.moves[k, 2]
-        idle = idle + a.moves[k, 3]
+        stayed += a.moves[k, _STAYED]
+        stopped += a.moves[k, _STOPPED]
+        started += a.moves[k, _STARTED]
+        idle += a.moves[k, _IDLE]
         for j in range(m):
             count[j] += a.probability[k, j]
             own[j] += a.energy[k, j]
-    a.rates[0] = min(max((started + 0.1) / (started + idle + 10), _RAREST_START), most_starts)
-    a.rates[1] = min(max((stayed + 0.1) / (stayed + stopped + 1), _RAREST_STAY), _SUREST_STAY)
+    a.rates[START] = min(max((started + 0.1) / (started + idle + 10), _RAREST_START), most_starts)
+    a.rates[STAY] = min(max((stayed + 0.1) / (stayed + stopped + 1), _RAREST_STAY), _SUREST_STAY)
 
     # Pooled as logarithms, with at most one vote an input: one huge attack must not dull all the others.
     total = math.log(_FIRST_SLAB)
@@ -115,8 +131,8 @@ def learn(a: Activity, most_starts: float, work: Array) -> None:
     for j in range(m):
         own[j] = math.log(own[j] / count[j]) if min(own[j], count[j]) > 0 else 0.0
         vote = count[j] / (1 + count[j])
-        total = total + vote * own[j]
-        votes = votes + vote
+        total += vote * own[j]
+        votes += vote
     for j in range(m):
         a.slab[j] = max(math.exp((_OWN * total / votes + count[j] * own[j]) / (_OWN + count[j])), _NARROWEST)
 

@@ -59,7 +59,7 @@ class MSBL(Iterative):
             else:
                 set_variance(window, mackay(window))
             window.sweep()
-            count = count + 1
+            count += 1
             converged = is_settled(window, before, self.tolerance)
         return window.result(converged=converged, iterations=count)
 

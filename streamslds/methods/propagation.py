@@ -25,7 +25,7 @@ from streamslds.kernel.jit import Int, Matrix, Real, Stack, Vector, compiled, re
 from streamslds.kernel.passes import MEAN, U_MEAN, U_VARIANCE, VARIANCE, Q, S
 from streamslds.kernel.window import Window
 from streamslds.methods import activity
-from streamslds.methods.activity import ACTIVITY, Activity
+from streamslds.methods.activity import ACTIVITY, START, STAY, Activity
 from streamslds.methods.yardstick import noise
 from streamslds.support.arrays import Array
 
@@ -76,15 +76,15 @@ class Propagation:
 
     def move(self, newest: int | None = None) -> int:
         """Move the sites. Return how many samples reach back to the first input not weighed yet."""
-        return _move(*self._where(newest), *self._aims)
+        return ready(_move)(*self._where(newest), *self._aims)
 
     def weigh(self, newest: int | None = None) -> None:
         """Sweep, and update the probabilities, `u_variance`, and where the sites are heading."""
         self._window.sweep(newest)
         where = self._where(newest)
-        _gather(*where, self._evidence)
-        activity.follow(self.activity, where[2], self._evidence[_RATIO])
-        _aim(*where, *self._aims, self._evidence, self._window.model.p)
+        ready(_gather)(*where, self._evidence)
+        ready(activity.follow)(self.activity, self._oldest(newest), self._evidence[_RATIO])
+        ready(_aim)(*where, *self._aims, self._evidence, self._window.model.p)
 
     def is_startled(self, newest: int) -> bool:
         """Tell whether these samples hold an input far larger than usual, and could say which it is.
@@ -111,17 +111,26 @@ class Propagation:
     def learn(self) -> None:
         """Update the prior. Starts are held to half as many as there are sensors to resolve them."""
         model = self._window.model
-        activity.learn(self.activity, 0.5 * model.p / max(model.m, model.p), self._evidence[0])
+        ready(activity.learn)(self.activity, 0.5 * model.p / max(model.m, model.p), self._evidence[0])
 
     def retire(self) -> None:
         """Remember what the oldest sample taught, if the next will push it out."""
         if len(self._window) == self._window.capacity:
-            activity.retire(self.activity)
+            ready(activity.retire)(self.activity)
+
+    def _oldest(self, newest: int | None) -> int:
+        """Return the first of the window's rows to revisit."""
+        return 0 if newest is None else max(len(self._window) - newest, 0)
 
     def _where(self, newest: int | None) -> tuple[Array, int, int, Array, Activity]:
-        window = self._window
-        oldest = 0 if newest is None else max(len(window) - newest, 0)
-        return window.buffers.inputs, window.first, oldest, self._unit, self.activity
+        """Return the arguments that all the compiled steps begin with."""
+        return (
+            self._window.buffers.inputs,
+            self._window.first,
+            self._oldest(newest),
+            self._unit,
+            self.activity,
+        )
 
 
 _WHERE = (Stack, Int, Int, Vector, ACTIVITY)
@@ -133,8 +142,8 @@ def _move(
 ) -> int:
     """An input not weighed yet gets the prior's variance, unless it was given more from outside."""
     rows, m = mean.shape
-    start = a.rates[0]
-    stay = a.rates[1]
+    start = a.rates[START]
+    stay = a.rates[STAY]
     unseen = 0
     for k in range(oldest, rows):
         mu = inputs[MEAN, first + k]
@@ -190,7 +199,7 @@ def _gather(inputs: Array, first: int, oldest: int, unit: Array, a: Activity, ev
         for j in range(m):
             if h[j] ** 2 > 0.5 * loudest * lam[j]:
                 clearest = max(clearest, lam[j])
-                suspects = suspects + 1
+                suspects += 1
         widest = min(loudest / clearest / suspects, _WIDEST) if clearest else 0.0
         for j in range(m):
             evidence[_RATIO, k, j], evidence[_SLAB, k, j] = _slab(a.slab[j], widest, lam[j], h[j])

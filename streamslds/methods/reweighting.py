@@ -75,7 +75,7 @@ class Reweighting(Iterative):
             before = window.u.copy()
             set_variance(window, rule())
             window.solve()
-            count = count + 1
+            count += 1
             converged = is_settled(window, before, self.tolerance)
         window.sweep()
         return window.result(converged=converged, iterations=count)
