@@ -13,7 +13,6 @@ from streamslds.formats.pickles import alias_old_modules
 if TYPE_CHECKING:
     from streamslds import methods
     from streamslds.alarms.monitor import Monitor
-    from streamslds.estimators.forms import UNKNOWN
     from streamslds.estimators.record import smooth
     from streamslds.estimators.results import Block, Event, MonitorBlock, MonitorStep, Step
     from streamslds.estimators.smoother import FixedLagSmoother
@@ -23,6 +22,10 @@ if TYPE_CHECKING:
     from streamslds.model import ChannelKind, Model
 
 __version__ = "0.2.0"
+
+#: A command with this value is unknown until it gets another. It is a NaN, but any other NaN leaves a command
+#: at its last value. As a reading it is missing, and ends the value that an on-change sensor holds.
+UNKNOWN: float
 
 __all__ = [
     "UNKNOWN",

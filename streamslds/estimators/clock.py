@@ -38,12 +38,15 @@ class Clock:
     __slots__ = ("_first", "_steps", "_ticks", "_times", "continuous", "dt", "one", "time")
 
     def __init__(self, dt: float | None, *, continuous: bool = False) -> None:
-        self.dt, self.continuous = dt, continuous
+        self.dt = dt
+        self.continuous = continuous
         self.one = _SURELY_ONE * dt if dt else math.inf  # a shorter step is one period, with no need to ask
         self.time: float | None = None
         # The latest times, of which `_RECENT` count, and the periods up to each.
-        self._times, self._steps = array("d"), array("q")
-        self._first, self._ticks = 0.0, 0  # the run's first time, and the periods since
+        self._times = array("d")
+        self._steps = array("q")
+        self._first = 0.0  # the run's first time
+        self._ticks = 0  # the periods since
 
     def periods(self, time: float) -> int:
         """Return the periods from the last stamp to this later one: 1 if there is no gap. Nothing changes."""
@@ -82,12 +85,15 @@ class Clock:
 
     def take_many(self, times: Array) -> NDArray[np.int64]:
         """Do as `take` does for each of some rising stamps. Use a `copy` if they may yet be refused."""
-        times, periods, start = times.astype(np.float64, copy=False), np.ones(len(times), np.int64), 0
+        times = times.astype(np.float64, copy=False)
+        periods = np.ones(len(times), np.int64)
+        start = 0
         if len(times) and self.dt:
             steps = np.diff(times, prepend=times[0] if self.time is None else self.time)
             for k in np.flatnonzero(steps >= self.one).tolist():
                 self.tick_many(times[start:k])
-                periods[k], start = self.take(float(times[k])), k + 1
+                periods[k] = self.take(float(times[k]))
+                start = k + 1
         self.tick_many(times[start:])
         return periods
 
@@ -95,7 +101,8 @@ class Clock:
         """Move on through stamps that are each one period after the last."""
         if count := len(times):
             if self.time is None:
-                self._first, self._ticks = float(times[0]), -1
+                self._first = float(times[0])
+                self._ticks = -1
             self._ticks += count
             self._times.frombytes((times if count <= _RECENT else times[-_RECENT:]).tobytes())
             self._steps += _ONES[:count]
@@ -106,14 +113,21 @@ class Clock:
     def copy(self) -> "Clock":
         """Return a clock that goes on from here by itself."""
         other = Clock.__new__(Clock)
-        other.dt, other.continuous, other.one = self.dt, self.continuous, self.one
-        other.time, other._first, other._ticks = self.time, self._first, self._ticks
-        other._times, other._steps = self._times[:], self._steps[:]
+        other.dt = self.dt
+        other.continuous = self.continuous
+        other.one = self.one
+        other.time = self.time
+        other._first = self._first
+        other._ticks = self._ticks
+        other._times = self._times[:]
+        other._steps = self._steps[:]
         return other
 
     def reset(self) -> None:
         """Forget every stamp."""
-        self.time, self._first, self._ticks = None, 0.0, 0
+        self.time = None
+        self._first = 0.0
+        self._ticks = 0
         del self._times[:], self._steps[:]
 
     def state(self) -> Array:
@@ -124,8 +138,10 @@ class Clock:
     def restore(self, state: Array) -> None:
         """Take back a `state`."""
         times, steps = state[2:].reshape(2, -1).tolist()
-        self._first, self._ticks = float(state[0]), int(state[1])
-        self._times, self._steps = array("d", times), array("q", [*map(int, steps)])
+        self._first = float(state[0])
+        self._ticks = int(state[1])
+        self._times = array("d", times)
+        self._steps = array("q", [*map(int, steps)])
         self.time = times[-1] if times else None
 
     def _rate(self, dt: float) -> float:
@@ -141,9 +157,13 @@ class Clock:
         Each counts for less by what the clock may have drifted since.
         """
         assert self.time is not None
-        last, age, early, late = self.time, 0, 0.0, 0.0
+        last = self.time
+        age = 0
+        early = 0.0
+        late = 0.0
         for time, periods in zip(self._times[: -_RECENT - 1 : -1], self._steps[::-1], strict=False):
-            offset, doubt = age - (last - time) / dt, DRIFT * age
+            offset = age - (last - time) / dt
+            doubt = DRIFT * age
             if offset + doubt < early:
                 early = offset + doubt
             elif offset - doubt > late:

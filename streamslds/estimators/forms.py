@@ -17,9 +17,7 @@ from streamslds.support.tables import columns_of, time_column, unscaled
 Readings = ArrayLike | Sequence[float | str | None] | Mapping[str, float | str | None] | None
 Rows = ArrayLike | Sequence[Readings] | Mapping[str, ArrayLike]
 
-#: A command with this value is unknown until it gets another. It is a NaN, but any other NaN leaves a command
-#: at its last value. As a reading it is missing, and ends the value that an on-change sensor holds.
-UNKNOWN: float = BAD
+UNKNOWN = BAD  # under its public name
 
 _PLAIN_NUMBERS = frozenset({float, int, np.float64})
 

@@ -35,13 +35,15 @@ class Envelope(NamedTuple):
         """Undo `seal`, of this version or an earlier one. Raise ValueError for any other bytes."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise TypeError(f"a saved state is bytes, not a {type(data).__name__}")
-        data, start = bytes(data), len(self.magic) + 2
+        data = bytes(data)
+        start = len(self.magic) + 2
         if self is STREAM and data.startswith(_STREAM_1_MAGIC) and len(data) >= _STREAM_1_HEADER.size:
             _, version, checksum = _STREAM_1_HEADER.unpack_from(data)
             body = memoryview(data)[_STREAM_1_HEADER.size :]
             intact = crc32(body) == checksum
         elif data.startswith(self.magic):
-            version, body = int.from_bytes(data[start - 2 : start], "big"), memoryview(data)[start:-_DIGEST]
+            version = int.from_bytes(data[start - 2 : start], "big")
+            body = memoryview(data)[start:-_DIGEST]
             intact = hashlib.sha256(memoryview(data)[:-_DIGEST]).digest() == data[-_DIGEST:]
         else:
             raise ValueError(f"these bytes are not {self.content}")

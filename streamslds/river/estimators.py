@@ -8,6 +8,7 @@ from river import base
 
 from streamslds.alarms.monitor import Monitor
 from streamslds.estimators.results import Event, MonitorStep
+from streamslds.formats import river_pickles
 from streamslds.methods import Method
 from streamslds.model import Model
 from streamslds.river import warm_up as warming
@@ -27,7 +28,7 @@ class _Monitored(base.Estimator):
     method: str | Method | None
     false_alarm_rate: float
     time: Hashable | None
-    adapt = True  # also that of a pickle without it
+    adapt: bool
     _stepper: Stepper | None
 
     @property
@@ -49,11 +50,19 @@ class _Monitored(base.Estimator):
         if self._stepper is not None:
             self._stepper.reset()
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(river_pickles.estimator_attributes(attributes))
+
     def _monitor(self, model: Model, prune: bool = True) -> Monitor:
         options: dict[str, Any] = {} if self.method is None else {"method": self.method}
-        rate = self.false_alarm_rate
-        adapt = self.adapt
-        return Monitor(model, self.window, false_alarm_rate=rate, prune=prune, adapt=adapt, **options)
+        return Monitor(
+            model,
+            self.window,
+            false_alarm_rate=self.false_alarm_rate,
+            prune=prune,
+            adapt=self.adapt,
+            **options,
+        )
 
     def _start(self, model: Model, prune: bool = True) -> Stepper:
         return Stepper(self._monitor(model, prune), model.sensors + model.commands, self.time)
@@ -63,9 +72,8 @@ class _Monitored(base.Estimator):
         stepper.learn(x)
         if not first or any(key in x for key in stepper.keys[: stepper.model.p]):
             return
-        if stepper.step or any(
-            key not in (*stepper.keys, self.time) for key in x
-        ):  # not a command on its own
+        # A first message with nothing but a command is in order.
+        if stepper.step or any(key not in (*stepper.keys, self.time) for key in x):
             warnings.warn(
                 f"the first sample has none of the model's sensors ({listed(stepper.model.sensors)}), "
                 f"so every reading counts as missing; its features are {listed(map(str, x))}",
@@ -228,6 +236,8 @@ class AttackFilter(base.AnomalyFilter):
         anomaly_detector: An `AttackDetector`.
         threshold: The score above which a sample is anomalous. 0.5 is the monitor's own threshold.
     """
+
+    anomaly_detector: base.AnomalyDetector
 
     def __init__(self, anomaly_detector: base.AnomalyDetector, threshold: float = 0.5) -> None:
         if not isinstance(anomaly_detector, base.AnomalyDetector):

@@ -5,26 +5,27 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from streamslds.alarms.monitor import Monitor
 from streamslds.estimators.results import Event, MonitorStep
-from streamslds.feed.entries import CLOSE, Entry
+from streamslds.feed.entries import Entry
 from streamslds.feed.policy import LEARNER
 from streamslds.feed.quality import heeding_flags
 from streamslds.feed.stream import Stream
+from streamslds.formats import river_pickles
+from streamslds.formats.river_pickles import Reading as Reading  # Old pickles look for it here.
+from streamslds.model import Model
 
 Features = Mapping[Any, Any]
 
-# Samples between saved states: taking a look back costs one restore and at most so many updates.
-_REPLAY = 64
+# Samples between saved states. Undoing a look costs one restore and at most so many updates.
+_SAVE_EVERY = 64
 
 
-class Reading(NamedTuple):
-    """A sample as the pickles of a stepper without a `Stream` hold it."""
+class _Look(NamedTuple):
+    """A sample that the stream has been given but that is not learned yet, and what it gave."""
 
-    values: tuple[float | None, ...]
-    time: float | None
+    entry: Entry | None  # None if the stream refused it part of the way
+    step: MonitorStep | None
 
 
 def time_of(x: Features, time: Hashable | None) -> Any:
@@ -43,14 +44,17 @@ class Stepper:
     comes instead, the stream is rebuilt from its last saved state and the samples learned since.
     """
 
+    step: MonitorStep | None  # that of the last sample learned
+    _last: Entry | None
+    _last_objects: list[object]
+    _look: _Look | None
+    _saved: bytes
+    _since_saved: list[Entry]
+
     def __init__(self, monitor: Monitor, keys: Iterable[Hashable], time: Hashable | None) -> None:
         """`keys` are the features that hold the model's sensors and then its commands."""
-        self.model, self.threshold = monitor.model, monitor.threshold
-        self.keys, self._time = tuple(keys), time
-        self.step: MonitorStep | None = None
-        self._last: Entry | None = None
-        self._objects: list[object] = []
-        self._begin(Stream(monitor, policy=LEARNER))
+        self._set_up(monitor.model, keys, time)
+        self._save(Stream(monitor, policy=LEARNER))
 
     @property
     def fresh(self) -> bool:
@@ -62,124 +66,139 @@ class Stepper:
 
         A part of a sample that is still open has that of the sample before, or None.
         """
-        entry = self._read(x)
-        if entry == self._last and (self._time is not None or not self._is_repeat(x)):
+        entry = self._entry(x)
+        if entry == self._last and (self._time is not None or not self._is_new_sample(x)):
             return self.step
         return self._try(entry)
 
     def learn(self, x: Features) -> None:
-        """Take `x` as the next sample."""
-        entry = self._read(x)
-        if self._time is None or entry != self._last:
-            self._take(entry)
-            self._objects = self._carriers(x)
+        """Take `x` as the next sample, unless its time shows it to be the last one again."""
+        entry = self._entry(x)
+        if self._time is not None and entry == self._last:
+            return
+        self.step = self._try(entry)
+        self._look = None
+        self._last = entry
+        self._last_objects = self._objects_of(x)
+        self._since_saved.append(entry)
+        if len(self._since_saved) == _SAVE_EVERY:
+            self._save(self._stream())
 
     @property
     def drift(self) -> dict[str, float]:
         """The monitor's, after the samples learned."""
-        return self._settled().monitor.drift
+        return self._without_look().monitor.drift
 
     def accept(self, name: str | None) -> tuple[Event, ...]:
         """Do as `Monitor.accept` does, after the samples learned."""
-        stream = self._settled()
+        stream = self._without_look()
         events = stream.accept(name)
-        self._begin(stream)
+        self._save(stream)
         return events
 
     def reset(self) -> None:
         """Forget the plant's state and the clock."""
-        stream = self._settled()
+        stream = self._without_look()
         stream.reset()
-        self._last = self.step = None
-        self._begin(stream)
+        self._last = None
+        self.step = None
+        self._save(stream)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_stream": None, "_ahead": None, "_objects": []}
+        return {
+            "version": river_pickles.VERSION,
+            "model": self.model,
+            "keys": self.keys,
+            "time": self._time,
+            "step": self.step,
+            "last": self._last and tuple(self._last),
+            "saved": self._saved,
+            "since": [tuple(entry) for entry in self._since_saved],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_stream" in state:
-            self._use(self._replayed())
-            return
-        # The saved state is a monitor's, and the samples are `Reading`s with their commands filled in.
-        monitor, p = Monitor.from_bytes(state["_saved"], self.model), self.model.p
-        for values, time in state["_since"]:
-            self.step = monitor.update(values[:p], time=time, commands=values[p:] or None)
-        stream, last = Stream(monitor, policy=LEARNER), state["_last"]
-        if self.step and not len(self.step.cleaned):
-            estimate, model = self.step.filtered, self.model
-            expected = model.C @ estimate.x + model.D_command @ last.values[p:] + model.y_offset
-            cleaned = np.array(last.values[:p], dtype=float) - model.D @ estimate.u
-            self.step = replace(self.step, cleaned=np.where(np.isnan(cleaned), expected, cleaned))
-        stream.resume(last and last.time, dict(zip(self.model.commands, state["_commands"], strict=True)))
-        self._last = last and stream.check(last.values[:p], None, last.time, last.values[p:])
-        del vars(self)["_monitor"], vars(self)["_commands"]
-        self._begin(stream)
+        state = river_pickles.stepper_state(state, _stream_around)
+        self._set_up(state["model"], state["keys"], state["time"])
+        self.step = state["step"]
+        self._last = state["last"] and Entry(*state["last"])
+        self._saved = state["saved"]
+        self._since_saved = [Entry(*entry) for entry in state["since"]]
+        self._use(self._replayed())
 
-    def _begin(self, stream: Stream) -> None:
+    def _set_up(self, model: Model, keys: Iterable[Hashable], time: Hashable | None) -> None:
+        self.model = model
+        self.keys = tuple(keys)
+        self._time = time
+        self._key_of = dict(zip(model.sensors + model.commands, self.keys, strict=True))
+        self._sensor_keys = self.keys[: model.p]
+        self.step = None
+        self._last = None
+        self._last_objects = []
+        self._look = None
+
+    def _save(self, stream: Stream) -> None:
         self._use(stream)
         self._saved = stream.to_bytes()
-        self._since: list[Entry] = []
-        self._ahead: tuple[Entry, MonitorStep | None] | None = None  # what the stream has had besides
+        self._since_saved = []
 
     def _use(self, stream: Stream) -> None:
-        """Keep the stream inside a function, where river stops when it adds up an estimator's memory.
-
-        It counts the saved state. From the stream it would walk through the compiled code into all of numba.
-        """
+        # river adds up an estimator's memory by walking its attributes, and from a stream it would reach all
+        # of numba. It stops at a function, and so counts the saved state in the stream's place.
         self._stream = lambda: stream
+        self.threshold = stream.monitor.threshold
 
-    def _carriers(self, x: Features) -> list[object]:
-        return [x, *map(x.get, self.keys[: self.model.p])]
+    def _objects_of(self, x: Features) -> list[object]:
+        return [x, *map(x.get, self._sensor_keys)]
 
-    def _is_repeat(self, x: Features) -> bool:
+    def _is_new_sample(self, x: Features) -> bool:
         """Tell a new sample of a stuck plant from the one just learned, whose values it has.
 
         A pipeline that asks again hands on the objects it was given, and a feed makes new ones.
         """
-        return bool(self._objects) and not any(map(operator.is_, self._carriers(x), self._objects))
+        return bool(self._last_objects) and not any(
+            map(operator.is_, self._objects_of(x), self._last_objects)
+        )
 
-    def _read(self, x: Features) -> Entry:
-        time, names = time_of(x, self._time), self.model.sensors + self.model.commands
-        readings = {name: x[key] for name, key in zip(names, self.keys, strict=True) if key in x}
+    def _entry(self, x: Features) -> Entry:
+        time = time_of(x, self._time)
+        readings = {name: x[key] for name, key in self._key_of.items() if key in x}
         if len(x) > len(readings) + (time is not None):
             readings = heeding_flags(readings, ((key, x[key]) for key in x.keys() - self.keys))
         return self._stream().check(readings, None, time)
 
-    def _take(self, entry: Entry) -> None:
-        self.step = self._try(entry)
-        self._last, self._ahead = entry, None
-        self._since.append(entry)
-        if len(self._since) == _REPLAY:
-            self._begin(self._stream())
-
     def _try(self, entry: Entry) -> MonitorStep | None:
-        if self._ahead is None or self._ahead[0] != entry:
-            stream = self._settled()
-            self._ahead = CLOSE, None  # a refusal may leave its trace in the stream
+        """Return the step of an entry that follows the samples learned."""
+        if self._look is None or self._look.entry != entry:
+            stream = self._without_look()
+            self._look = _Look(None, None)
             stream.offer(entry)
-            self._ahead = entry, self._joined(stream.advance().steps)
-        return self._ahead[1]
+            self._look = _Look(entry, self._as_one(stream.advance().steps))
+        return self._look.step
 
-    def _joined(self, steps: list[MonitorStep]) -> MonitorStep | None:
-        """A part may close no sample or several. Either way, each event is in one step."""
+    def _as_one(self, steps: list[MonitorStep]) -> MonitorStep | None:
+        """Return one step for a part that closed no sample, or several. Each event is in just one step."""
         if len(steps) == 1:
             return steps[0]
         if not steps:
             return self.step and replace(self.step, smoothed=None, skipped=(), events=())
-        before = [each for step in steps for each in (*step.skipped, replace(step, skipped=()))][:-1]
-        return replace(steps[-1], skipped=tuple(before), events=tuple(e for s in steps for e in s.events))
+        *before, _ = (each for step in steps for each in (*step.skipped, replace(step, skipped=())))
+        events = tuple(event for step in steps for event in step.events)
+        return replace(steps[-1], skipped=tuple(before), events=events)
 
-    def _settled(self) -> Stream:
+    def _without_look(self) -> Stream:
         """Return the stream as the learned samples alone leave it."""
-        if self._ahead is not None:
+        if self._look is not None:
             self._use(self._replayed())
-            self._ahead = None
+            self._look = None
         return self._stream()
 
     def _replayed(self) -> Stream:
         stream = Stream.from_bytes(self._saved, self.model)
-        for entry in self._since:
+        for entry in self._since_saved:
             stream.offer(entry)
         stream.advance_blocks()
         return stream
+
+
+def _stream_around(saved_monitor: bytes, model: Model) -> Stream:
+    return Stream(Monitor.from_bytes(saved_monitor, model), policy=LEARNER)

@@ -25,8 +25,8 @@ def keep(x: Features, time: Hashable | None, before: Sequence[Kept]) -> Kept:
     keys = [key for key, value in x.items() if key != time and isinstance(value, Real | np.bool_)]
     feed = Feed(Channels(tuple(map(str, keys))), None, LEARNER)
     entry = feed.check([x[key] for key in keys], None, when)
-    pairs = zip(keys, np.frombuffer(entry[0], "<f8").tolist(), strict=True)
-    kept = {key: value for key, value in pairs if not math.isnan(value)}, entry[2]
+    pairs = zip(keys, np.frombuffer(entry.data, "<f8").tolist(), strict=True)
+    kept = {key: value for key, value in pairs if not math.isnan(value)}, entry.time
     if before and kept != before[-1]:
         feed.resume(before[-1][1], {})
         feed.offer(entry)

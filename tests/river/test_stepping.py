@@ -293,3 +293,9 @@ def test_bad_arguments_are_refused_at_once(tank):
         AttackFilter(AttackDetector(tank), threshold=4.5)
     with pytest.raises(TypeError, match="dictionary"):
         AttackDetector(tank).score_one([1, 2, 3, 4])
+
+
+def test_a_pickle_of_a_later_version_says_to_upgrade(tank):
+    state = AttackDetector(tank)._stepper.__getstate__()
+    with pytest.raises(ValueError, match="upgrade streamslds"):
+        Stepper.__new__(Stepper).__setstate__(state | {"version": state["version"] + 1})
