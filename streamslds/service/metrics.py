@@ -84,6 +84,10 @@ class Metrics:
             if status["source"]:
                 connected.add_metric([stream], float(status["source"]["connected"]))
         yield connected
+        waiting = gauge("streamslds_notifications_waiting", "Notices not yet taken.", labels=["receiver"])
+        for outbox in totals["notifications"]:
+            waiting.add_metric([outbox["receiver"]], outbox["waiting"])
+        yield waiting
         yield counter("streamslds_alarm_events", "Alarms raised or cleared.", totals["last_alarm"])
         yield counter("streamslds_unroutable", "Refused messages of no stream.", totals["unroutable"])
         yield counter("streamslds_refused_keys", "Connections with an unlisted key.", totals["refused_keys"])

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +13,7 @@ from streamslds.service import Operator, Producer
 from streamslds.service.notifications.notice import notice_of
 from streamslds.service.notifications.receiver import Receiver
 from tests.service.harness import PATIENCE, PLANT, readings, until
+from tests.service.web.plant import fetch
 
 SECRET = "hunter2hunter2"
 Y = readings(400)  # an attack from sample 40 to 60 of every hundred
@@ -102,7 +104,7 @@ def test_one_notice_when_an_incident_opens_and_one_when_it_ends(make_service, ho
 
 
 def test_neither_an_outage_nor_a_kill_loses_a_notice_or_shows_a_secret(make_service, hook):
-    service = make_service(notify=[hook.address]).start()
+    service = make_service(notify=[hook.address], metrics="127.0.0.1:*").start()
     feed(service, 0, 100)
     settled(service)
     hook.status = 503
@@ -113,6 +115,8 @@ def test_neither_an_outage_nor_a_kill_loses_a_notice_or_shows_a_secret(make_serv
         "waiting": 4,
         "failure": "it answered with status 503",
     }
+    metrics = fetch(re.search(r"metrics on (\S+)", service.log)[1]).body.decode()
+    assert 'streamslds_notifications_waiting{receiver="address 1 (json://)"} 4.0' in metrics
     assert service.log.count("notifications wait for address 1 (json://)") == 1
     service.kill()
     assert not any(
