@@ -100,10 +100,16 @@ def tags(stream: StreamConfig) -> dict[str, str]:
 
 
 class RemoteSource(Source):
-    """Runs `run_session` in a thread, and again whenever it fails, with the cause as the source's state."""
+    """Runs `run_session` in a thread, and again whenever it fails, with the cause as the source's state.
+
+    Attributes:
+        paused: Once this is true, the session must deliver nothing more.
+        closing: Once this is set, the session should end.
+    """
 
     def __init__(self, streams: dict[str, StreamConfig], inlet: Inlet) -> None:
         super().__init__(streams, inlet)
+        self.paused = False
         self.closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name=type(self).__name__, daemon=True)
 
@@ -113,6 +119,9 @@ class RemoteSource(Source):
 
     def start(self) -> None:
         self._thread.start()
+
+    def pause(self) -> None:
+        self.paused = True
 
     def close(self) -> None:
         self.closing.set()

@@ -46,7 +46,6 @@ class MqttSource(RemoteSource):
         self._routes = Routes(streams)
         self._link: Link | None = None
         self._publishers: list[Publisher] = []
-        self._paused = False
 
     @classmethod
     def check(cls, stream: StreamConfig, insecure: bool) -> None:
@@ -76,9 +75,6 @@ class MqttSource(RemoteSource):
             deadline = time.monotonic() + 1
             while self.state.detail == "connecting" and time.monotonic() < deadline:
                 time.sleep(0.002)
-
-    def pause(self) -> None:
-        self._paused = True
 
     def close(self) -> None:
         self.closing.set()
@@ -148,11 +144,11 @@ class MqttSource(RemoteSource):
                 "the broker had no session for %s: what it took meanwhile is lost", self._login.client_id
             )
         for name in self._reader.held:
-            if not self._paused:
+            if not self.paused:
                 self.inlet.offer(name, partial(self._reader.after_outage, name, session_lost))
 
     def _take(self, link: Link, message: MQTTMessage) -> None:
-        if self._paused:
+        if self.paused:
             return  # it is not acknowledged, so the broker keeps it
         routes = [] if self._subscriptions.is_second_copy(message) else self._routes.find(message.topic)
         arrival = time.time()

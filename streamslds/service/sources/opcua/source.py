@@ -49,7 +49,6 @@ class OpcUaSource(remote.RemoteSource):
         self._wanted = streams  # those that the service takes deliveries for
         self._clocks: dict[Hashable, Clocks] = {}
         self._meanings: dict[str, nodes.Meanings] = {}  # by stream
-        self._paused = False
 
     @classmethod
     def check(cls, stream: StreamConfig, insecure: bool) -> None:
@@ -98,9 +97,6 @@ class OpcUaSource(remote.RemoteSource):
             return None
         self._saved = saved
         return saved
-
-    def pause(self) -> None:
-        self._paused = True
 
     def run_session(self) -> None:
         asyncio.run(self._run_session())
@@ -154,7 +150,7 @@ class OpcUaSource(remote.RemoteSource):
         dt = stream.model.dt
         assert dt
         clocks = self._clocks.setdefault((name, _reading_of(stream)), Clocks(dt))
-        watcher = Watcher(name, stream.model, subscription.interval, clocks, self.inlet, lambda: self._paused)
+        watcher = Watcher(name, stream.model, subscription.interval, clocks, self.inlet, lambda: self.paused)
         tags = stream.source["tags"]
         known = self._meanings[name].uris if name in self._meanings else {}
         meanings = nodes.Meanings({tag: known[tag] for tag in tags.values() if tag in known})
