@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from streamslds import FixedLagSmoother, Model, methods, smooth
-from streamslds.kernel import passes
-from streamslds.kernel.window import visibility
+from streamslds.kernel.window import Window, visibility
 from tests.methods.costs import KINDS, Misfit, problem
 from tests.reference import paper_setting, redundant_plant, simulate, stream
 
@@ -58,11 +57,18 @@ def test_l1_meets_the_conditions_for_a_minimum_with_its_default_penalty(size):
 
 def test_admm_computes_its_gains_once(monkeypatch):
     model, _, _, Y = paper_setting(0, 12)
-    visibility(model)
-    forward, fresh = passes.forward.raw, []
-    monkeypatch.setattr(passes.forward, "raw", lambda *arguments: fresh.append(forward(*arguments)))
+    fresh, mark = [], 1e-300
+
+    def solve(window, really=Window.solve):
+        """Put a harmless mark where the last sample's gains have a zero, and see if it is written over."""
+        gains = window.buffers.J[window.stop - 1]
+        gains[1, 0] = mark
+        really(window)
+        fresh.append(gains[1, 0] != mark)
+
+    monkeypatch.setattr(Window, "solve", solve)
     smooth(model, Y, methods.L1(iterations=200, tolerance=0))
-    assert fresh[-201:-1] == [True] + [False] * 199  # the last is the closing sweep
+    assert fresh[-200:] == [True] + [False] * 199
 
 
 @pytest.mark.parametrize("kind", KINDS)
