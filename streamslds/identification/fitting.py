@@ -53,7 +53,14 @@ class Channel:
 
 @dataclass(frozen=True, slots=True)
 class Fit:
-    """An identified model, a report on each sensor, the number of rows used, and the stretches left out."""
+    """What `fit` has made of a log.
+
+    Attributes:
+        model: The identified model.
+        channels: A report on each sensor.
+        rows: The number of rows that were used.
+        left_out: The stretches that were found faulty, in the order of the log.
+    """
 
     model: Model
     channels: tuple[Channel, ...]
