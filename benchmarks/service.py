@@ -2,7 +2,7 @@
 
     python -m benchmarks.service [--quick] [PART...]
 
-Both get the same messages from the same driver over loopback TCP. Needs Linux, for /proc.
+Both get the same samples from the same driver over loopback TCP. Needs Linux, for /proc.
 """
 
 import argparse
@@ -78,15 +78,22 @@ class Driver:
         self.throughput(self.messages(WARM * streams, 10), 10)
 
     def messages(self, count, batch):
-        """The next `count` samples, packed beforehand, with the streams taking turns."""
+        """The next `count` samples, with the streams taking turns. The service gets batches packed."""
         bodies, start = [], self.next
         self.next += count // self.streams
         for k in range(start, self.next, batch):
             head = {"v": 1, "session": "benchmark", "seq": k} | ({"after": k - 1} if k else {})
             for i in range(self.streams):
-                rows = enumerate(self.readings[k + APART * i :][:batch].tolist(), k)
-                samples = [{"time": float(time), "y": y} for time, y in rows]
-                content = samples[0] if batch == 1 else {"samples": samples}
+                rows = self.readings[k + APART * i :][:batch]
+                if batch == 1:
+                    content = {"time": float(k), "y": rows[0].tolist()}
+                elif not self.is_service:
+                    content = {
+                        "samples": [{"time": float(t), "y": y} for t, y in enumerate(rows.tolist(), k)]
+                    }
+                else:
+                    times = np.arange(k, k + batch, dtype="<f8")
+                    content = {"count": batch, "time": times.tobytes(), "y": rows.astype("<f8").tobytes()}
                 bodies.append(msgpack.packb(head | {"stream": f"s{i}"} | content))
         return bodies
 

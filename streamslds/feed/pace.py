@@ -21,6 +21,7 @@ _FOLLOWING = 1 / 16  # the share of a kept sample's distance from the grid by wh
 # Stamps given on arrival that are closer than this show a backlog being delivered, not the rate of sampling.
 _BURST_SECONDS = 0.05
 _BURST_PERIODS = 0.2
+_BURST_PAUSES = 4  # steps in a row that may be longer, while the backlog is still taken to be coming
 
 
 class Pace:
@@ -39,6 +40,7 @@ class Pace:
         self._dt = dt
         self._shortest = (dt or 0.0) * TOO_SHORT
         self.by_arrival = False
+        self._pauses_left = 0
         self.restart()
 
     def restart(self) -> None:
@@ -56,6 +58,10 @@ class Pace:
             return False
         step = time - self._last_seen
         if self.by_arrival and step < min(_BURST_SECONDS, _BURST_PERIODS * dt):
+            self._pauses_left = _BURST_PAUSES
+            self.restart()
+        elif self._pauses_left:
+            self._pauses_left -= 1
             self.restart()
         self._last_seen = time
         if self._due is None:
@@ -82,7 +88,7 @@ class Pace:
         """Take note of these times if none is surplus, and tell whether that was so."""
         if self._dt is None:
             return True
-        if self._due is not None or self.by_arrival:
+        if self._due is not None or self.by_arrival or self._pauses_left:
             return False
         slack = times - np.arange(self._count, self._count + len(times)) * self._shortest
         peaks = np.maximum.accumulate(np.maximum(slack, self._peak))
@@ -102,6 +108,7 @@ class Pace:
             "last_seen": self._last_seen,
             "due": self._due,
             "interval": self._interval,
+            "pauses_left": self._pauses_left,
             "by_arrival": self.by_arrival,
         }
 
@@ -113,4 +120,5 @@ class Pace:
         self._last_seen = state["last_seen"]
         self._due = state["due"]
         self._interval = state["interval"]
+        self._pauses_left = state["pauses_left"]
         self.by_arrival = state["by_arrival"]

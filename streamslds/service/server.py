@@ -177,7 +177,7 @@ class Server:
 
     def _announce(self, group: Group, tick: bool = False) -> None:
         for message in group.announcements:
-            self._publisher.send(message)
+            self._publisher.send(wire.publication(message))
         for sender, receipts in group.receipts.items():
             if sender:
                 sender.durable(receipts)
@@ -185,8 +185,8 @@ class Server:
             action.reply(answer)
         self._connections.report(group, tick)
         for output in group.outputs.values():
-            for message in output.estimates:
-                self._publisher.send(message)
+            for publication in output.estimates:
+                self._publisher.send(publication)
         for served, reason in group.failures.items():
             self._complaints.malformed(served, reason)
 

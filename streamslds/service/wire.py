@@ -4,7 +4,7 @@ import json
 import reprlib
 import struct
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 
@@ -38,6 +38,17 @@ def topic(kind: str, stream: str | None = None) -> bytes:
 
 def message(kind: str, /, **fields: Any) -> Message:
     return {"v": VERSION, "type": kind, **fields}
+
+
+class Publication(NamedTuple):
+    """The two frames of a message on the PUB socket."""
+
+    topic: bytes
+    body: bytes
+
+
+def publication(found: Message) -> Publication:
+    return Publication(topic(found["type"], found["stream"]), msgpack.packb(found))
 
 
 def request(body: bytes) -> Message:

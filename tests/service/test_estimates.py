@@ -33,7 +33,7 @@ def test_publications_hold_the_blocks_numbers_exactly(count):
         *estimates.smoothed("tank é", block.smoothed),
         *estimates.smoothed("tank é", Estimates.of(ended, model.n, model.m)),
     ]
-    heard = [sample for each in messages for sample in wire.by_sample(msgpack.unpackb(msgpack.packb(each)))]
+    heard = [sample for each in messages for sample in wire.by_sample(msgpack.unpackb(each.body))]
     final = [block.smoothed[k] for k in range(len(block.smoothed))] + ended
     wanted = [*(("filtered", block.filtered[k]) for k in block.rows), *(("smoothed", row) for row in final)]
     for sample, (kind, row) in zip(heard, wanted, strict=True):

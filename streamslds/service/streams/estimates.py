@@ -1,4 +1,7 @@
-"""The monitor's estimates as `filtered` and `smoothed` publications, which docs/wire-format.md describes."""
+"""The monitor's estimates as `filtered` and `smoothed` publications, which docs/wire-format.md describes.
+
+Each is packed at once. As lists that wait for the commit, they would keep the garbage collector busy.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,10 +12,10 @@ import numpy as np
 from streamslds.estimators.results import MonitorBlock
 from streamslds.kernel.estimates import Estimates
 from streamslds.service import wire
-from streamslds.service.wire import PAGE, Message
+from streamslds.service.wire import PAGE, Message, Publication
 
 
-def filtered(stream: str, block: MonitorBlock, inputs: tuple[str, ...]) -> Iterator[Message]:
+def filtered(stream: str, block: MonitorBlock, inputs: tuple[str, ...]) -> Iterator[Publication]:
     """Yield an estimate for each sample that came, and so none for the missing samples of a gap."""
     has_gaps = len(block.rows) < len(block.score)
     for start in range(0, len(block.rows), PAGE):
@@ -27,13 +30,13 @@ def filtered(stream: str, block: MonitorBlock, inputs: tuple[str, ...]) -> Itera
             message["active"] = [block.names(row, inputs) for row in block.rows[page].tolist()]
         else:
             message["active"] = [()] * len(message["index"])
-        yield message
+        yield wire.publication(message)
 
 
-def smoothed(stream: str, estimates: Estimates) -> Iterator[Message]:
+def smoothed(stream: str, estimates: Estimates) -> Iterator[Publication]:
     """Yield estimates that have become final."""
     for start in range(0, len(estimates), PAGE):
-        yield _message("smoothed", stream, estimates, slice(start, start + PAGE))
+        yield wire.publication(_message("smoothed", stream, estimates, slice(start, start + PAGE)))
 
 
 def _message(kind: str, stream: str, estimates: Estimates, rows: Any) -> Message:

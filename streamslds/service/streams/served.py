@@ -17,7 +17,7 @@ from streamslds.service.streams.annunciator import STALE, Standing, event_of
 from streamslds.service.streams.backlog import Backlog, Delivery
 from streamslds.service.streams.recovery import PendingReplay
 from streamslds.service.streams.trend import AROUND, Trend
-from streamslds.service.wire import MAX_SAMPLES, Message
+from streamslds.service.wire import MAX_SAMPLES, Message, Publication
 from streamslds.support.text import quoted
 
 log = logging.getLogger("streamslds.service")
@@ -41,7 +41,7 @@ class Output:
     entries: list[Any] = field(default_factory=list)  # for the journal
     finished: list[Delivery] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
-    estimates: list[Message] = field(default_factory=list)  # to publish
+    estimates: list[Publication] = field(default_factory=list)  # to publish
     samples: int = 0
     summary: Message | None = None  # after its last turn, when that is cheapest to read
 
