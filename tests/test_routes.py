@@ -192,3 +192,36 @@ def test_every_route_gives_the_alarms_of_tidy_rows(seed, route, tmp_path):
         expected += monitor.update([row[name] for name in model.sensors], time=k, commands=last).events
     assert any(event.kind == "attack" for event in expected)
     assert essence(route(model, messages(rows, FORMS[seed % 3], rng), tmp_path)) == essence(expected)
+
+
+def tank_run(count):
+    """Whole samples by name, with level2 forged from sample 150 on."""
+    commands = np.random.default_rng(0).uniform(2.5, 3.5, (count // 20, 2)).repeat(20, axis=0)
+    Y = simulate(PLAIN, count, commands=commands, seed=0)[1]
+    Y[150:, 1] += 1.5
+    return [dict(zip(NAMES, row, strict=True)) for row in np.hstack([Y, commands]).tolist()]
+
+
+@pytest.mark.parametrize("route", ROUTES[:-1])  # Spark needs numbers too, and has its own test
+def test_every_route_follows_a_channel_whose_clock_is_ahead(route, tmp_path):
+    sent = [
+        ({name: value}, START + k + 7.0 * (name == "level1" and k >= 50))
+        for k, row in enumerate(tank_run(COUNT))
+        for name, value in row.items()
+    ]
+    assert [event[:4] for event in essence(route(PLAIN, sent, tmp_path))] == [
+        (150, "attack", "raised", "level2")
+    ]
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_route_brings_a_fast_feed_to_the_models_period(route, tmp_path):
+    """The rows between the periods are rubbish, which would raise alarms if it were used."""
+    sent = [
+        ({name: value + third for name, value in row.items()}, START + k + third / 3)
+        for k, row in enumerate(tank_run(COUNT))
+        for third in range(3)
+    ]
+    assert [event[:4] for event in essence(route(PLAIN, sent, tmp_path))] == [
+        (150, "attack", "raised", "level2")
+    ]

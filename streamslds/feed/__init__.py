@@ -6,10 +6,11 @@ A reading passes through these modules in order:
     checking, entries         check them, and put them in a form that a journal can keep
     sessions                  drops what a producer has sent before
     clocks                    moves the stamps of a channel whose clock differs from the others'
-    assembly                  makes samples of messages that each bring some channels
+    assembly, changes         makes samples of messages that each bring some channels
     ordering                  puts each sample in its place, with the help of `memory`, `pace` and a `policy`
     stretches, commands       queue the samples for the monitor, and hold the commands
 
+`tables` assembles a whole table at once, and `rows` is the form in which logs are read.
 `tidy` has `Feed`, which joins these, and `stream` has `Stream`, a feed with its monitor.
 
 What comes out depends on the entries and their order alone, so replaying a journal repeats it. What is not

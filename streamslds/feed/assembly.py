@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from streamslds.estimators.clock import DRIFT
+from streamslds.feed.changes import CarriedChanges
 from streamslds.feed.clocks import Part
 from streamslds.feed.entries import Channels, Readings, is_marked_bad
 from streamslds.feed.memory import MEMORY
@@ -100,17 +101,14 @@ class Assembly:
         self._witness: _Witness | None = None
         self._awaited: Collection[int] = range(self._width)  # the channels that the last sample had
         self._excess = 0.0  # samples more than periods, which is the sign of a staggered feed
-        # Of the channels that hold their values:
-        self._carried: Readings = {}  # changes that belong to no sample, and go into the next
-        self._newest_stamps: dict[int, float] = {}
-        self._disputed: Readings = {}  # values that came last, but have an older stamp than the newest
+        self._changes = CarriedChanges()
         ordering.before_set_back = self._close_present
-        ordering.after_set_back = self._believe_disputed
+        ordering.after_set_back = self._changes.believe_disputed
 
     @property
     def is_idle(self) -> bool:
         """Whether a whole sample may go straight to the ordering."""
-        return not (self.in_parts or self.open or self._carried)
+        return not (self.in_parts or self.open or self._changes.waiting)
 
     @property
     def _gridded(self) -> bool:
@@ -158,15 +156,15 @@ class Assembly:
     def seed(self, values: Readings) -> None:
         """Give held channels these values from now on, whatever the stamps of those that they have."""
         for channel in self._holding.intersection(values):
-            self._disputed.pop(channel, None)
+            self._changes.end_dispute(channel)
             if having := [sample for sample in self.open if channel in sample.values]:
                 having[-1].values[channel] = values[channel]
             else:
-                self._carried[channel] = values[channel]
+                self._changes.waiting[channel] = values[channel]
 
     def carry_over(self, values: Readings) -> None:
         """Put the commands of a sample that was refused into the next."""
-        self._carried |= values
+        self._changes.waiting |= values
 
     def alive(self, time: float) -> None:
         """Nothing more will come from before this time. Where all is held, that makes the samples known."""
@@ -192,7 +190,7 @@ class Assembly:
         """Drop the open samples, and all that depends on the clock."""
         self.open = []
         self._closed = None
-        self._believe_disputed()
+        self._changes.believe_disputed()
 
     def state(self) -> dict[str, Any]:
         """Return everything as plain values."""
@@ -204,9 +202,7 @@ class Assembly:
             "witness": self._witness,
             "awaited": None if len(self._awaited) == self._width else sorted(self._awaited),
             "excess": self._excess,
-            "carried": list(self._carried.items()),
-            "newest_stamps": list(self._newest_stamps.items()),
-            "disputed": list(self._disputed.items()),
+            **self._changes.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -218,9 +214,7 @@ class Assembly:
         self._witness = state["witness"] and _Witness(*state["witness"])
         self._awaited = range(self._width) if state["awaited"] is None else state["awaited"]
         self._excess = state["excess"]
-        self._carried = dict(state["carried"])
-        self._newest_stamps = dict(state["newest_stamps"])
-        self._disputed = dict(state["disputed"])
+        self._changes.restore(state)
 
     # Finding a part's sample.
 
@@ -321,7 +315,7 @@ class Assembly:
         self._look_for_set_back(part)
         if closed and all(closed.stamps.get(i) == part.time for i in part.readings):
             ordering.counters.duplicates += 1
-            if self._disputed.keys().isdisjoint(part.readings):
+            if not self._changes.any_disputed(part.readings):
                 return
         else:
             last = self._last_time(part.time)
@@ -344,33 +338,16 @@ class Assembly:
             self._ordering.note_late(part.time)
 
     def _carry(self, values: Readings, stamps: dict[int, float]) -> None:
-        """Put the changes of held channels into the next sample.
-
-        A change with an older stamp than the newest is a straggler, or its clock was set back. Until it is
-        clear which, the value is unknown.
-        """
+        """Keep the values of held channels for the next sample."""
         for channel in self._holding.intersection(values):
-            if stamps[channel] >= self._newest_stamps.get(channel, -math.inf):
-                self._carried[channel] = values[channel]
+            if self._changes.add(channel, values[channel], stamps[channel]):
                 self._note_stamp(channel, stamps[channel])
-            else:
-                self._carried[channel] = BAD
-                self._disputed[channel] = values[channel]
 
     def _note_stamp(self, channel: int, stamp: float) -> None:
         """A stamp far ahead of the feed may be wild, and must not outrank the later changes."""
-        self._disputed.pop(channel, None)
         last = self._ordering.time
-        if last is None or stamp <= last + _MOST_OPEN * (self._ordering.period or math.inf):
-            self._newest_stamps[channel] = stamp
-        else:
-            self._newest_stamps.pop(channel, None)
-
-    def _believe_disputed(self) -> None:
-        """The clock was set back, so the values that came last are the newest after all."""
-        self._carried |= self._disputed
-        self._disputed = {}
-        self._newest_stamps = {}
+        may_be_wild = last is not None and stamp > last + _MOST_OPEN * (self._ordering.period or math.inf)
+        self._changes.note_newest(channel, None if may_be_wild else stamp)
 
     # Closing samples.
 
@@ -457,7 +434,7 @@ class Assembly:
         sensors_have_passed = bool(self.open) and self.open[0].time >= grid + 2 * SPREAD * period
         if ticks < 1 or not (self._gridded or (sensors_have_passed and not self._is_past(sample))):
             return None  # the sensors have sent this sample, or may yet
-        if self._carried and ticks > 1 and self._gridded:
+        if self._changes.waiting and ticks > 1 and self._gridded:
             self._emit_unchanged(last + period)
         # The grid follows the stamps: quickly at first, and later no faster than a clock drifts.
         greatest_drift = 2 * DRIFT * period * ticks
@@ -480,9 +457,7 @@ class Assembly:
         self._emit(Sample(self._packed_with_carried({}), None, time), -1)
 
     def _packed_with_carried(self, values: Readings) -> bytes:
-        row = self._packed(self._carried | values)
-        self._carried = {}
-        return row
+        return self._packed(self._changes.take() | values)
 
     def _packed(self, values: Readings) -> bytes:
         return self._row.pack(*[values.get(i, math.nan) for i in range(self._width)])

@@ -64,9 +64,11 @@ class Checker:
             time = self._seconds(time)
         _check_session(session)
         if time is not None and is_named:
-            readings = self._named_readings(row, y if isinstance(y, Mapping) else y._fields)
-            if 0 < len(readings) < len(row):
-                return Entry(pack_readings(readings), seq, time, session, PART)
+            names = y if isinstance(y, Mapping) else y._fields
+            if not self._places.keys() <= set(names):
+                readings = self._named_readings(row, names)
+                if 0 < len(readings) < len(row):
+                    return Entry(pack_readings(readings), seq, time, session, PART)
         return Entry(self._row.pack(*row), seq, time, session)
 
     def check_block(self, values: Any, times: Any = None, seq: Any = None, session: Any = None) -> Entry:

@@ -15,7 +15,7 @@ A channel that falls behind while its own stamps go on evenly is only delayed, a
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from streamslds.feed.entries import Channels, Readings
 from streamslds.feed.memory import MEMORY
 from streamslds.feed.policy import TRUST
 from streamslds.model.kinds import BAD
+from streamslds.support.text import quoted
 
 # In periods:
 _JUMP = 1.45  # a smaller change of lead may only be a change in the order of the messages
@@ -72,6 +73,14 @@ class _Clock:
         self.offset += seconds
         if self.last is not None:
             self.last -= seconds
+
+
+def offset_notes(offsets: Mapping[str, float]) -> set[str]:
+    """Return a sentence for each channel whose clock has an offset."""
+    return {
+        f"the clock of {quoted(name)} is {round(abs(offset), 2):.10g} s {'ahead' if offset > 0 else 'behind'}"
+        for name, offset in offsets.items()
+    }
 
 
 class ChannelClocks:

@@ -6,6 +6,7 @@ so is one that used to come regularly and has stopped. The monitor is told so, b
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ class HeldCommands:
     @property
     def all_given(self) -> bool:
         """Whether each command has had a number."""
-        return not any(math.isnan(command.last_number) for command in self._commands.values())
+        return not math.isnan(sum([command.last_number for command in self._commands.values()]))
 
     @property
     def unknown(self) -> tuple[str, ...]:
@@ -105,6 +106,10 @@ class HeldCommands:
     def resume(self, name: str, number: float) -> None:
         """Give a command the value that it had before the feed began."""
         self._commands[name].last_number = number
+
+    def next_values(self, given: Sequence[float]) -> list[float]:
+        """Return each command as a number or `BAD`, given what one more sample brought."""
+        return [command.take(value) for command, value in zip(self._commands.values(), given, strict=True)]
 
     def filled(self, table: Array) -> tuple[Array, int]:
         """Return samples with each command as a number or `BAD`, and how many were left out.

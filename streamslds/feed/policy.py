@@ -36,7 +36,9 @@ class OutOfOrder(ValueError):
 
     def __init__(self, time: float, last: float, max_gap: int) -> None:
         super().__init__(time, last, max_gap)
-        self.time, self.last, self.max_gap = time, last, max_gap
+        self.time = time
+        self.last = last
+        self.max_gap = max_gap
 
     def __str__(self) -> str:
         if self.time <= self.last:

@@ -108,21 +108,15 @@ class Stream(Feed):
     def advance(self, limit: int | None = None) -> Progress:
         """Run the monitor over the samples that are `ready`, or over the first `limit` of them."""
         progress = Progress([], [], [])
+        if limit is None and (lone := self._queue.take_lone()):
+            step = self.monitor.update(lone.readings, time=lone.time, commands=lone.commands)
+            _add_steps(progress, [step], blank=False)
+            return progress
         for stretch in self._queue.take(limit, count_gaps=False):
             progress.smoothed.extend(self._restart_for(stretch))
             readings, commands = self._columns(stretch)
-            if len(readings) == 1:
-                time = None if stretch.times is None else stretch.times.item()
-                given = None if commands is None else commands[0]
-                steps = [self.monitor.update(readings[0], time=time, commands=given)]
-            else:
-                steps = self.monitor.update_many(readings, times=stretch.times, commands=commands)
-            if not stretch.blank:
-                progress.steps.extend(steps)
-            for step in steps:
-                finals = [each.smoothed for each in (*step.skipped, step)]
-                progress.smoothed.extend([estimate for estimate in finals if estimate is not None])
-                progress.events.extend(step.events)
+            steps = self.monitor.update_many(readings, times=stretch.times, commands=commands)
+            _add_steps(progress, steps, blank=stretch.blank)
         return progress
 
     def advance_blocks(self, limit: int | None = None) -> list[Run]:
@@ -210,6 +204,16 @@ class Stream(Feed):
     def _require_advanced(self) -> None:
         if self.ready:
             raise ValueError(f"{self.ready} samples are waiting for the monitor: call advance() first")
+
+
+def _add_steps(progress: Progress, steps: list[MonitorStep], *, blank: bool) -> None:
+    if not blank:
+        progress.steps.extend(steps)
+    for step in steps:
+        for each in (*step.skipped, step):
+            if each.smoothed is not None:
+                progress.smoothed.append(each.smoothed)
+        progress.events.extend(step.events)
 
 
 def saved_settings(data: bytes) -> str | None:

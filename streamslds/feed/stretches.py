@@ -1,8 +1,9 @@
 """The samples that have their place, queued until the monitor takes them in stretches."""
 
 import math
+import struct
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,14 @@ class Stretch(NamedTuple):
     blank: bool = False
 
 
+class LoneSample(NamedTuple):
+    """One sample in the form that `Monitor.update` takes."""
+
+    readings: Sequence[float]
+    commands: Sequence[float] | None
+    time: float | None
+
+
 class SampleQueue:
     """Takes samples as they are placed, and gives them as stretches in which the commands are filled in.
 
@@ -66,7 +75,8 @@ class SampleQueue:
         self._channels = channels
         self._counters = counters
         self._width = len(channels.names)
-        self._row_size = 8 * self._width
+        self._row = struct.Struct(f"<{self._width}d")
+        self._row_size = self._row.size
         self._queue: deque[Placed] = deque()
         self._left_over: Array | None = None  # the newest readings of the surplus samples since the last one
 
@@ -105,6 +115,22 @@ class SampleQueue:
         else:
             taken = self._take_some(limit, count_gaps)
         return [stretch for group in _groups(taken) for stretch in self._stretches(group)]
+
+    def take_lone(self) -> LoneSample | None:
+        """Remove and return the only sample, if it needs no stretch, which costs as much as monitoring it."""
+        if self.ready != 1:
+            return None
+        placed = self._queue[0]
+        values = self._row.unpack(placed.rows)
+        first_command = len(self._channels.sensors)
+        lacks_command = math.isnan(sum(values[first_command:])) and not self.commands.all_given
+        if placed.untimed_gap or placed.restart or lacks_command:
+            return None
+        self._queue.clear()
+        self.ready = 0
+        commands = self.commands.next_values(values[first_command:])
+        time = None if placed.times is None else struct.unpack("<d", placed.times)[0]
+        return LoneSample(values[:first_command], commands or None, time)
 
     def state(self) -> dict[str, Any]:
         """Return everything as plain values."""

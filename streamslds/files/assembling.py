@@ -9,12 +9,16 @@ import numpy as np
 from streamslds.estimators.clock import period as usual_period
 from streamslds.feed import Channels, Feed
 from streamslds.feed.assembly import SPREAD
+from streamslds.feed.clocks import ChannelClocks, Part
+from streamslds.feed.counters import Counters
 from streamslds.feed.entries import Entry
 from streamslds.feed.policy import FILE, PIPE
 from streamslds.feed.rows import Rows
 from streamslds.feed.tables import assemble
 
 _ENOUGH = 20_000  # readings that show the period of a log for which none is given
+_FEWEST_STEPS_BACK = 5  # in time, from row to row, before a file is searched for clocks of their own
+_SEARCHED_FOR_CLOCKS = 100_000  # rows
 _NEAR = SPREAD + 0.05  # periods
 
 
@@ -51,6 +55,11 @@ class Assembler:
     def staggered(self) -> bool:
         """Whether the channels are read in turn, and so were put into the nearest period."""
         return bool(self._feed and self._feed.staggered)
+
+    @property
+    def clock_offsets(self) -> dict[str, float]:
+        """As for `Feed`. Only readings that are taken in the order of their arrival show them."""
+        return self._feed.clock_offsets if self._feed else {}
 
     def samples(self, parts: Iterable[Rows], *, in_parts: bool) -> Iterator[Rows]:
         """Yield whole samples. With `in_parts`, it is known that the rows are none."""
@@ -138,6 +147,36 @@ class Assembler:
                         np.searchsorted(source.times, samples.times).clip(max=source.size - 1)
                     ]
                 yield Rows(lines, samples.times, samples.values)
+
+
+def first_parts(parts: Iterator[Rows]) -> list[Rows]:
+    """Take the parts of a file in which `shows_own_clocks` is to look."""
+    head: list[Rows] = []
+    while sum(rows.size for rows in head) < _SEARCHED_FOR_CLOCKS and (rows := next(parts, None)):
+        head.append(rows)
+    return head
+
+
+def shows_own_clocks(rows: Rows, channels: Channels, period: float) -> bool:
+    """Tell whether a file was written as its readings arrived, and some channel's clock differs.
+
+    To sort such a file would put that channel's readings beside those of other moments.
+    """
+    if np.count_nonzero(np.diff(rows.times) < 0) < _FEWEST_STEPS_BACK:
+        return False
+    readings = rows.readings()
+    assert readings.channels is not None
+    if np.mean(np.diff(readings.channels) != 0) < 0.25:
+        return False  # the file has one channel after another
+    by_channel = np.argsort(readings.channels, kind="stable")
+    same_channel = np.diff(readings.channels[by_channel]) == 0
+    own_steps = np.diff(readings.times[by_channel])[same_channel]
+    if not own_steps.size or np.mean(own_steps < 0) > 0.01:
+        return False  # the file is newest first, or in no order
+    clocks = ChannelClocks(channels, period, Counters(), lambda part: None)
+    for time, channel in zip(readings.times.tolist(), readings.channels.tolist(), strict=True):
+        clocks.add(Part({channel: 0.0}, time))
+    return bool(clocks.offsets)
 
 
 def _are_parts(rows: Rows, period: float) -> bool:

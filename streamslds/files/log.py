@@ -6,13 +6,15 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from streamslds.feed import Channels
+from streamslds.feed.clocks import offset_notes
 from streamslds.feed.policy import OutOfOrder
 from streamslds.feed.rows import Rows
-from streamslds.files.assembling import Assembler
+from streamslds.files.assembling import Assembler, first_parts, shows_own_clocks
 from streamslds.files.cells.names import Columns
 from streamslds.files.cells.zones import HOUR, repeats_hour, summer_time_zone
 from streamslds.files.layout.roles import Layout, LayoutFinder
@@ -98,16 +100,28 @@ class Log:
         The `channels` and the `period` decide which single readings make one sample, and what words mean.
         """
         channels = channels or Channels(self.names)
-        self._assembler = Assembler(
-            channels, period, continuous=continuous, live=self.live, refuse=self.reject
-        )
         parts = self._parser.parts(channels.state_value, self.reject)
-        if self._sorter:
+        as_they_came = self.live
+        if self._sorter and self._sorter.backward and period and (head := first_parts(parts)):
+            parts = chain(head, parts)
+            as_they_came = shows_own_clocks(Rows.joined(head), channels, period)
+        self._assembler = Assembler(
+            channels, period, continuous=continuous, live=as_they_came, refuse=self.reject
+        )
+        if self._sorter and not as_they_came:
+            if self._sorter.backward and not self._parser.in_parts:
+                how = "are not all in order of time" if self._sorter.forward else "come newest first"
+                self.note(f"the rows {how}, so they are sorted")
             parts = self._sorter.sort(parts, abs(self._parser.times[0].step), self._clash)
         if self.timed:
             parts = self._assembler.samples(parts, in_parts=self._parser.in_parts)
         recent = np.empty(0)
+        told_of_clocks: set[str] = set()
         for rows in parts:
+            clock_notes = offset_notes(self._assembler.clock_offsets)
+            for note in sorted(clock_notes - told_of_clocks):
+                self.note(note)
+            told_of_clocks = clock_notes
             if rows.size and self.timed and self._parser.times[0].local:
                 times = np.concatenate([recent, rows.times])
                 self._check_summer_time(times, rows, period)
@@ -166,9 +180,6 @@ class Log:
                         )
         if self._sorter:
             self._sorter.check_room(2 if self._parser.in_parts else len(self.names))
-            if self._sorter.backward and not self._parser.in_parts:
-                how = "are not all in order of time" if self._sorter.forward else "come newest first"
-                self.note(f"the rows {how}, so they are sorted")
 
     def _check_summer_time(self, times: np.ndarray, rows: Rows, period: float | None) -> None:
         steps = np.diff(times)

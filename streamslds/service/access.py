@@ -59,7 +59,8 @@ class Authenticator:
     ) -> None:
         from zmq.auth.thread import ThreadAuthenticator
 
-        self.rights, self._refused = rights, refused
+        self.rights = rights
+        self._refused = refused
         self._thread = ThreadAuthenticator(context)
         for domain in ("requests", "publications"):
             self._thread.configure_curve_callback(domain, self)

@@ -19,7 +19,8 @@ class Client:
 
     def __init__(self, address: str, key: File | None, server_key: File | None, **options: int) -> None:
         self.address = address
-        self._key, self._server_key = key, server_key
+        self._key = key
+        self._server_key = server_key
         self._socket = self._connect(zmq.DEALER, address, **options)
 
     def status(self, *, timeout: float = 5.0) -> Message:
@@ -84,7 +85,8 @@ class Client:
     def _ask(self, question: Message, timeout: float) -> Message:
         # A socket of its own keeps the answer apart from acknowledgements and replays.
         with self._connect(zmq.DEALER, self.address) as socket:
-            deadline, wait = monotonic() + timeout, _RETRY
+            deadline = monotonic() + timeout
+            wait = _RETRY
             socket.send(msgpack.packb(question))
             while not socket.poll(int(1000 * max(0, min(wait, deadline - monotonic())))):
                 if monotonic() >= deadline - 0.001:

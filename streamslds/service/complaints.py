@@ -48,7 +48,8 @@ class Complaints:
     def sum_up(self, *, final: bool = False) -> None:
         if final or time.monotonic() - self._began >= PERIOD:
             with self._lock:
-                unreported, self._unreported = self._unreported, 0
+                unreported = self._unreported
+                self._unreported = 0
                 self._sources.clear()
                 self._began = time.monotonic()
             if unreported:

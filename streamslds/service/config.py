@@ -120,7 +120,9 @@ def _streams(
     tables: dict[str, Any], defaults: dict[str, Any], overrides: dict[str, Any], folder: Path
 ) -> dict[str, StreamConfig]:
     """A default that belongs to one kind of source goes to the streams that have such a feed."""
-    streams, models, in_use = {}, dict[Path, Model](), dict(_STREAM)
+    streams = {}
+    models: dict[Path, Model] = {}
+    in_use = dict(_STREAM)
     common = _checked({name: defaults[name] for name in _STREAM if name in defaults}, _STREAM, folder)
     for name, table in tables.items():
         try:

@@ -19,44 +19,46 @@ class Mailbox:
 
     def __init__(self) -> None:
         self._calls: deque[Callable[[], None]] = deque()
-        self._bell, self._button = socket.socketpair()
-        self._bell.setblocking(False)
-        self._button.setblocking(False)
-        self._rung = False
+        # A byte written to one end wakes the loop, which polls the other.
+        self._loop_end, self._posting_end = socket.socketpair()
+        self._loop_end.setblocking(False)
+        self._posting_end.setblocking(False)
+        self._has_woken = False
 
     def __len__(self) -> int:
         return len(self._calls)
 
     def fileno(self) -> int:
-        return self._bell.fileno()
+        return self._loop_end.fileno()
 
     def post(self, call: Callable[[], None]) -> None:
         self._calls.append(call)
-        if not self._rung:
-            self._rung = True
+        if not self._has_woken:
+            self._has_woken = True
             with contextlib.suppress(OSError):  # the service has stopped
-                self._button.send(b"\0")
+                self._posting_end.send(b"\0")
 
     def run(self, deadline: float) -> None:
         """Make the calls that wait, until this time on the monotonic clock."""
         with contextlib.suppress(BlockingIOError):
-            self._bell.recv(4096)
-        self._rung = False
+            self._loop_end.recv(4096)
+        self._has_woken = False
         while self._calls:
             self._calls.popleft()()
             if monotonic() > deadline:
                 return
 
     def close(self) -> None:
-        self._bell.close()
-        self._button.close()
+        self._loop_end.close()
+        self._posting_end.close()
 
 
 class Console:
     """The requests of docs/wire-format.md for threads inside the service, such as the live page's."""
 
     def __init__(self, mailbox: Mailbox, answer: Callable[[Message, str, Reply], None]) -> None:
-        self._mailbox, self._answer = mailbox, answer
+        self._mailbox = mailbox
+        self._answer = answer
 
     def ask(self, request: Message, by: str = "page") -> "Future[Message]":
         """Return the answer to come, or a ValueError. An action is recorded as `by`'s.

@@ -59,7 +59,8 @@ class Metrics:
         self.url = f"http://{host}:{self._server.server_port}/metrics"
 
     def collect(self) -> Iterator[Any]:
-        counter, gauge = self._families.CounterMetricFamily, self._families.GaugeMetricFamily
+        counter = self._families.CounterMetricFamily
+        gauge = self._families.GaugeMetricFamily
         totals = self._console.ask({"type": "status", "brief": True}).result(_PATIENCE)
         streams = totals["streams"]
 

@@ -32,22 +32,32 @@ class Refused(ValueError):
 
     def __init__(self, reason: str, stream: str | None, seqs: range) -> None:
         super().__init__(reason, stream, seqs)
-        self.reason, self.stream, self.seqs = reason, stream, seqs
+        self.reason = reason
+        self.stream = stream
+        self.seqs = seqs
 
     def __str__(self) -> str:
-        first, last = self.seqs[0], self.seqs[-1]
+        first = self.seqs[0]
+        last = self.seqs[-1]
         which = f"sample {first}" if first == last else f"samples {first} to {last}"
         return f"the service refused {which}: {self.reason}"
 
 
 class _Sent(NamedTuple):
+    """A message that is not yet acknowledged, with the numbers of its first and last samples."""
+
     first: int
     last: int
     body: bytes
 
+    def count_samples(self) -> int:
+        return self.last - self.first + 1
+
 
 @dataclass(slots=True)
 class _Outbox:
+    """One stream's numbering, and its messages in flight."""
+
     next: int = 0
     attempt: int = 0  # echoed in errors, so that a run of them causes one resend
     sent: deque[_Sent] = field(default_factory=deque)
@@ -79,7 +89,8 @@ class Producer(Client):
         key: File | None = None,
         server_key: File | None = None,
     ) -> None:
-        self.stream, self.timeout = stream, timeout
+        self.stream = stream
+        self.timeout = timeout
         self.session = secrets.token_hex(8) if session is None else session
         if not isinstance(self.session, str) or len(self.session) > wire.MAX_SESSION:
             raise ValueError(f"session must be text of at most {wire.MAX_SESSION} characters")
@@ -90,8 +101,8 @@ class Producer(Client):
         self._refusals: deque[Refused] = deque()
         self._trouble: str | None = None
         self._pack = msgpack.Packer(default=_plain).pack
-        self._looked = self._heard = 0.0
-        self._retry = _RETRY
+        self._last_polled = self._last_heard = 0.0
+        self._probe_after = _RETRY
 
     def send(self, y: Any, *, time: Any = None, commands: Any = None, stream: str | None = None) -> None:
         """Send one sample. `y` and `commands` are lists, arrays or mappings by name; None is missing.
@@ -117,13 +128,14 @@ class Producer(Client):
         if columns and (label := self._time_column(columns, stream)) is not None:
             from streamslds.support.tables import unscaled
 
-            Y, times = columns, unscaled(str(label), columns.pop(label))
+            Y = columns
+            times = unscaled(str(label), columns.pop(label))
         rows = _rows(Y)
         stamps = [None] * len(rows) if times is None else _times(times)
-        orders = [None] * len(rows) if commands is None else _rows(commands)
-        if not len(rows) == len(stamps) == len(orders):
+        settings = [None] * len(rows) if commands is None else _rows(commands)
+        if not len(rows) == len(stamps) == len(settings):
             raise ValueError(f"times and commands must have one entry for each of the {len(rows)} rows")
-        for k, (content, count) in enumerate(self._messages(rows, stamps, orders)):
+        for k, (content, count) in enumerate(self._messages(rows, stamps, settings)):
             self._post(stream, content, count, first=k == 0)
 
     def flush(self) -> None:
@@ -187,7 +199,7 @@ class Producer(Client):
         if len(body) > wire.MAX_MESSAGE - 32:  # a resend may carry longer numbers
             raise ValueError(f"the sample takes {len(body):,} bytes; the limit is {wire.MAX_MESSAGE:,}")
         if not self.pending:
-            self._heard = monotonic()
+            self._last_heard = monotonic()
         outbox.sent.append(_Sent(outbox.next, outbox.next + count - 1, body))
         outbox.next += count
         self.pending += count
@@ -200,14 +212,15 @@ class Producer(Client):
     def _wait(self, allowed: int) -> None:
         """Deal with replies and silence, until no more than `allowed` samples are pending."""
         began = monotonic()
-        if self.pending <= allowed and began - self._looked < 0.002:
+        if self.pending <= allowed and began - self._last_polled < 0.002:
             return
         while True:
             while self._socket.poll(0):
                 self._read(msgpack.unpackb(self._socket.recv()))
-            now = self._looked = monotonic()
-            if self.pending and now - self._heard > self._retry:
-                self._heard, self._retry = now, min(2 * self._retry, _RETRY_MOST)
+            now = self._last_polled = monotonic()
+            if self.pending and now - self._last_heard > self._probe_after:
+                self._last_heard = now
+                self._probe_after = min(2 * self._probe_after, _RETRY_MOST)
                 # The newest message is probe enough: it is acknowledged with all before it, or out of order.
                 for outbox in self._outboxes.values():
                     self._resend(outbox, len(outbox.sent) - 1)
@@ -237,15 +250,19 @@ class Producer(Client):
 
     def _read(self, reply: Message) -> None:
         if reply["type"] == "ack":
-            self._heard, self._retry, self._trouble = monotonic(), _RETRY, None
+            self._last_heard = monotonic()
+            self._probe_after = _RETRY
+            self._trouble = None
             for stream, _, seq in reply["durable"]:
                 sent = self._outboxes[stream].sent
                 while sent and sent[0].last <= seq:
-                    first, last, _ = sent.popleft()
-                    self.pending -= last - first + 1
-                    self.acknowledged += last - first + 1
+                    count = sent.popleft().count_samples()
+                    self.pending -= count
+                    self.acknowledged += count
             return
-        stream, seq, code = reply.get("stream"), reply.get("seq"), reply["code"]
+        stream = reply.get("stream")
+        seq = reply.get("seq")
+        code = reply["code"]
         outbox = self._outboxes.get(stream)
         if outbox is None or seq is None:
             self._trouble = reply["reason"]
@@ -255,7 +272,7 @@ class Producer(Client):
         else:
             for refused in [s for s in outbox.sent if s.first == seq or (code == "failed" and s.last <= seq)]:
                 outbox.sent.remove(refused)
-                self.pending -= refused.last - refused.first + 1
+                self.pending -= refused.count_samples()
                 self._refusals.append(
                     Refused(reply["reason"], stream, range(refused.first, refused.last + 1))
                 )

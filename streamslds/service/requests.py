@@ -26,8 +26,8 @@ _QUESTIONS = {
     "readings": ("number",),
     **incident_requests.QUESTIONS,
 }
-_ORDERS = {kind: (*actions.FIELDS, *(["seconds"] if kind == "shelve" else [])) for kind in wire.ACTIONS}
-_FIELDS = {kind: frozenset({"v", "type", "id", *fields}) for kind, fields in (_QUESTIONS | _ORDERS).items()}
+_ACTIONS = {kind: (*actions.FIELDS, *(["seconds"] if kind == "shelve" else [])) for kind in wire.ACTIONS}
+_FIELDS = {kind: frozenset({"v", "type", "id", *fields}) for kind, fields in (_QUESTIONS | _ACTIONS).items()}
 
 
 class Requests:
@@ -41,7 +41,9 @@ class Requests:
         notifications: Callable[[], list[Message]] = list,
     ) -> None:
         self._notifications = notifications
-        self._engine, self._totals, self._publish = engine, totals, publish
+        self._engine = engine
+        self._totals = totals
+        self._publish = publish
         self._history = engine.store.history
 
     def answer(self, request: Message, rights: Rights, reply: Reply) -> None:
@@ -57,7 +59,7 @@ class Requests:
             head = wire.message(kind, store=store.id, last_alarm=store.last_alarm, publish=self._publish)
             reply((fields if fields.get("type") == "error" else head | fields) | wire.echo(request, "id"))
 
-        if kind in _ORDERS:
+        if kind in _ACTIONS:
             if not rights.operate:
                 raise Forbidden(f"the key {quoted(rights.name)} may not operate")
             self._engine.submit(actions.checked(request, rights.name, finish, self._engine))

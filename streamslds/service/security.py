@@ -41,7 +41,8 @@ def is_local(address: str) -> bool:
 
 def make_keys(name: File) -> tuple[Path, Path]:
     """Write NAME.key and NAME.key_secret, which only its owner may read. No key is overwritten."""
-    public, secret = Path(f"{name}.key"), Path(f"{name}.key_secret")
+    public = Path(f"{name}.key")
+    secret = Path(f"{name}.key_secret")
     for path in (public, secret):
         if os.path.lexists(path):
             raise FileExistsError(errno.EEXIST, "there is already a key of that name", str(path))
@@ -69,7 +70,8 @@ def _read_keys(path: File) -> tuple[bytes, bytes | None]:
     try:
         public, secret = zmq.auth.load_certificate(path)
     except (ValueError, IndexError):
-        public, secret = b"", None
+        public = b""
+        secret = None
     if any(len(key) != 40 or not set(key) <= set(z85.Z85CHARS) for key in (public, secret or public)):
         raise ValueError(f"{path} is not a CURVE key file; `streamslds keys NAME` makes a pair")
     return public, secret
@@ -86,7 +88,9 @@ def _socket(context: zmq.Context, kind: int, address: str, options: dict[str, in
     made.linger = 0
     made.ipv6 = "[" in address
     # ZeroMQ's own heartbeats can abort the process under back-pressure.
-    made.tcp_keepalive, made.tcp_keepalive_idle, made.tcp_keepalive_intvl = 1, 30, 10
+    made.tcp_keepalive = 1
+    made.tcp_keepalive_idle = 30
+    made.tcp_keepalive_intvl = 10
     for name, value in options.items():
         setattr(made, name, value)
     return made

@@ -81,7 +81,9 @@ class Server:
             self._resources = stack.pop_all()
 
     def _open_sockets(self, context: zmq.Context, stack: ExitStack) -> None:
-        engine, config, complaints = self._engine, self._engine.config, self._complaints
+        engine = self._engine
+        config = self._engine.config
+        complaints = self._complaints
         self._authenticator = None
         if config.key:
             self._authenticator = access.Authenticator(
@@ -131,7 +133,8 @@ class Server:
                     self._load = None
                     self._reload(load)
             # What is left after that was never acknowledged, and its producers will send it again.
-            deadline, inlets = time.monotonic() + _LAST_WORK, self._connections.pause_for({})
+            deadline = time.monotonic() + _LAST_WORK
+            inlets = self._connections.pause_for({})
             self._drain(inlets, lambda: engine.busy and time.monotonic() < deadline, deadline)
             with engine.store.transaction():
                 engine.save()
@@ -168,7 +171,8 @@ class Server:
         """Wait for messages unless there is work, take those that have come, and return when that began."""
         idle = not (self._engine.busy or self._mailbox)
         ready = self._poller.poll(int(1000 * min(_TICK, self._engine.config.heartbeat)) if idle else 0)
-        began, readers = time.monotonic(), {self._readers[socket] for socket, _ in ready}
+        began = time.monotonic()
+        readers = {self._readers[socket] for socket, _ in ready}
         if self._mailbox:
             readers.add(self._mailbox.run)
         for reader in readers:
@@ -222,7 +226,8 @@ class Server:
                 if getattr(config, name) != getattr(engine.config, name):
                     raise ValueError(f"{name} can be changed only by a restart")
             secure_open_files(config)
-            rights, change = access.rights_by_key(config), lifecycle.Reload(engine, config)
+            rights = access.rights_by_key(config)
+            change = lifecycle.Reload(engine, config)
             receivers = self._notifier.plan(config)
             sources = self._connections.plan(config)
         except StoreError:

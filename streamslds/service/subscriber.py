@@ -71,8 +71,10 @@ class Subscriber(Client):
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
         self._live: zmq.Socket | None = None
-        self._publish, self._tunnelled = publish, publish is not None
-        self._next_check, self._asking = 0.0, False
+        self._publish = publish
+        self._tunnelled = publish is not None
+        self._next_check = 0.0
+        self._asking = False
         if publish is not None:
             self._listen(publish)
 
@@ -116,7 +118,8 @@ class Subscriber(Client):
         # One who wants no alarms asks for those past the end: the reply still says where to subscribe.
         after = (self._cursor or 0) if "alarm" in self._kinds else 2**63 - 1
         self._send(wire.message("replay", after=after, streams=self._streams))
-        self._next_check, self._asking = monotonic() + _CHECK, True
+        self._next_check = monotonic() + _CHECK
+        self._asking = True
 
     def _send(self, question: Message) -> None:
         with contextlib.suppress(zmq.Again):  # the service is away, and will be asked again
@@ -148,8 +151,10 @@ class Subscriber(Client):
         self._find_publisher(reply["publish"])
         if "alarm" not in self._kinds:
             return
-        known, self.store = self.store, reply["store"]
-        cursor, current = self._cursor or 0, reply["after"] == (self._cursor or 0)
+        known = self.store
+        self.store = reply["store"]
+        cursor = self._cursor or 0
+        current = reply["after"] == (self._cursor or 0)
         if known not in (None, self.store):
             self._restart(
                 None, f"the service has a new store; alarms after {cursor} in the old one are unknown"
@@ -181,12 +186,15 @@ class Subscriber(Client):
         self._ready.extend(follower.news_in(reply))
 
     def _restart(self, cursor: int | None, why: str) -> None:
-        self._cursor, self.position, self._next_check = cursor, cursor or 0, 0.0
+        self._cursor = cursor
+        self.position = cursor or 0
+        self._next_check = 0.0
         raise AlarmsLost(why)
 
     def _find_publisher(self, bound: str) -> None:
         """The service knows its port, but not the name by which we reach its machine."""
-        theirs, ours = security.split(bound), security.split(self.address)
+        theirs = security.split(bound)
+        ours = security.split(self.address)
         address = f"tcp://{ours[0]}:{theirs[1]}" if theirs and ours else bound
         if address != self._publish and not self._tunnelled:
             self._listen(address)
@@ -195,7 +203,8 @@ class Subscriber(Client):
         if self._live is not None:
             self._poller.unregister(self._live)
             self._live.close()
-        self._live, self._publish = self._connect(zmq.SUB, address), address
+        self._live = self._connect(zmq.SUB, address)
+        self._publish = address
         self._poller.register(self._live, zmq.POLLIN)
         for kind in self._kinds:
             for stream in self._streams or [None]:  # type: ignore[list-item]

@@ -123,7 +123,8 @@ def text(found: Message, field: str, longest: int) -> str | None:
 
 def by_sample(found: Message) -> Iterator[Message]:
     """Split a filtered or smoothed message into one dictionary a sample."""
-    n, m = found["n"], found["m"]
+    n = found["n"]
+    m = found["m"]
     columns = [name for name in _PER_SAMPLE if name in found]
     for k, row in enumerate(struct.iter_unpack(f"<{2 * (n + m)}d", found["values"])):
         sample = {"type": found["type"], "stream": found["stream"]}

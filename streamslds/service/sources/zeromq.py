@@ -34,7 +34,8 @@ class ZeroMqSource(Source):
     ) -> None:
         super().__init__(streams, inlet)
         config = next(iter(streams.values()))
-        self._address, self._context = str(config.feed), context
+        self._address = str(config.feed)
+        self._context = context
         self._keys = (key, config.feed_key) if config.feed_key else (None, None)
         if config.feed_key:
             security.public_key(config.feed_key)
@@ -67,7 +68,8 @@ class ZeroMqSource(Source):
 
     def update(self, streams: "dict[str, StreamConfig]") -> bool:
         """A new connection would lose what is published meanwhile."""
-        self.streams, self._topics = streams, {}
+        self.streams = streams
+        self._topics = {}
         self._untitled = [name for name, config in streams.items() if not config.topic]
         for name, config in streams.items():
             if config.topic:
@@ -91,7 +93,8 @@ class ZeroMqSource(Source):
                 return
             frames = 1
             while last.more and frames < wire.MAX_FRAMES:
-                last, frames = self.socket.recv(0, False), frames + 1
+                last = self.socket.recv(0, False)
+                frames = frames + 1
             if last.more:
                 self._skipping = True
                 self.inlet.complain(None, f"it has more than {wire.MAX_FRAMES} frames")

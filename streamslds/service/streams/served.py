@@ -8,6 +8,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
 from streamslds.estimators.results import Event
+from streamslds.feed.clocks import offset_notes
 from streamslds.feed.stream import Counters, Stream
 from streamslds.kernel.estimates import Estimates
 from streamslds.model import Model
@@ -204,10 +205,7 @@ class ServedStream:
 
     def _log_feed_changes(self, summary: Message) -> None:
         """Say in the log when the feed layer begins to make up for something, so that it can be mended."""
-        notes = {
-            f"the clock of {quoted(name)} is {abs(offset):.3g} s {'ahead' if offset > 0 else 'behind'}"
-            for name, offset in summary["clock_offsets"].items()
-        }
+        notes = offset_notes(summary["clock_offsets"])
         if summary["counters"]["surplus"]:
             notes.add("the feed is faster than the model's period, so its surplus samples are left out")
         for note in sorted(notes - self._logged):
