@@ -186,6 +186,18 @@ class Assembly:
         while self.open:
             self._close(self.open.pop(0))
 
+    def close_unless_early(self) -> None:
+        """Stop waiting, except for the last samples if they have only channels that may be running ahead."""
+        sensors = set(self._awaited) - self._holding
+        count = len(self.open)
+        while count and self.in_parts and len(sensors) > 1:
+            if 2 * len(sensors.intersection(self.open[count - 1].values)) > len(sensors):
+                break
+            count -= 1
+        for _ in range(count):
+            if self.open:  # closing one may close others, if it shows a clock set back
+                self._close(self.open.pop(0))
+
     def restart(self) -> None:
         """Drop the open samples, and all that depends on the clock."""
         self.open = []

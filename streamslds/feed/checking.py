@@ -23,7 +23,7 @@ from streamslds.feed.entries import (
     is_marked_bad,
     pack_readings,
 )
-from streamslds.support.arrays import LARGEST
+from streamslds.support.arrays import LARGEST, Array
 
 MAX_SEQ = 2**63 - 1
 MAX_SESSION = 64  # characters
@@ -64,12 +64,16 @@ class Checker:
             time = self._seconds(time)
         _check_session(session)
         if time is not None and is_named:
-            names = y if isinstance(y, Mapping) else y._fields
-            if not self._places.keys() <= set(names):
-                readings = self._named_readings(row, names)
-                if 0 < len(readings) < len(row):
+            names = set(y if isinstance(y, Mapping) else y._fields)
+            if not self._places.keys() <= names:
+                if commands is not None:
+                    names |= self._commands_in(row)
+                if 0 < len(readings := self._readings(row, names)) < len(row):
                     return Entry(pack_readings(readings), seq, time, session, PART)
-        return Entry(self._row.pack(*row), seq, time, session)
+        values = row.tolist()
+        if not math.hypot(*values) <= LARGEST:  # which is also so if a value is missing
+            self._check_sizes(dict(enumerate(values)))
+        return Entry(self._row.pack(*values), seq, time, session)
 
     def check_block(self, values: Any, times: Any = None, seq: Any = None, session: Any = None) -> Entry:
         """Check many samples: an array of a row each, with the sensors and then the commands.
@@ -121,7 +125,7 @@ class Checker:
 
     def check_seed(self, values: Mapping[str, Any]) -> Entry:
         """Check values for commands and on-change sensors to hold from now on. They make no sample."""
-        readings = self._named_readings(self._read(values, None), values)
+        readings = self._readings(self._read(values, None), values)
         return Entry(pack_readings(readings), None, None, None, SEED)
 
     def check_alive(self, time: Any) -> Entry:
@@ -151,26 +155,31 @@ class Checker:
             return stamps.since_1970(time)
         return count
 
-    def _read(self, y: Any, commands: Any) -> list[float]:
+    def _read(self, y: Any, commands: Any) -> Array:
         """Return a sample's value for each channel. The commands may be left out, as they are held."""
         if y is None:
             raise ValueError("y must be a list of numbers or a map by name, not None")
         if commands is None and self.channels.commands and type(y) in (list, tuple, np.ndarray):
             commands = {}
-        row: list[float] = self._forms.row(y, commands).tolist()
-        if not math.hypot(*row) <= LARGEST:  # also if a value is missing
-            for place, value in enumerate(row):
-                if abs(value) > LARGEST:
-                    raise self._not_a_number(place, value)
-        return row
+        return self._forms.row(y, commands)
 
-    def _named_readings(self, row: list[float], names: Iterable[str]) -> Readings:
-        """Return the values of the channels that a sample names, and of the commands that came with it."""
-        readings = {self._places[name]: row[self._places[name]] for name in names if name in self._places}
-        for place in range(len(self.channels.sensors), len(row)):
-            if not math.isnan(row[place]) or is_marked_bad(row[place]):
-                readings[place] = row[place]
+    def _commands_in(self, row: Array) -> set[str]:
+        """Return the names of the commands that a sample has."""
+        values = row[len(self.channels.sensors) :].tolist()
+        pairs = zip(self.channels.commands, values, strict=True)
+        return {name for name, value in pairs if not math.isnan(value) or is_marked_bad(value)}
+
+    def _readings(self, row: Array, names: Iterable[str]) -> Readings:
+        """Return the checked values of the channels among these names."""
+        places = [self._places[name] for name in names if name in self._places]
+        readings = {place: row.item(place) for place in sorted(places)}
+        self._check_sizes(readings)
         return readings
+
+    def _check_sizes(self, readings: Readings) -> None:
+        for place, value in readings.items():
+            if abs(value) > LARGEST:
+                raise self._not_a_number(place, value)
 
     def _not_a_number(self, place: int, value: Any) -> ValueError:
         name = self._names[place]

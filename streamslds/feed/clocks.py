@@ -15,7 +15,7 @@ A channel that falls behind while its own stamps go on evenly is only delayed, a
 
 import math
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
@@ -49,6 +49,7 @@ class Part(NamedTuple):
 class _Doubted(NamedTuple):
     """A reading that is held back, with its time less the channel's offset so far."""
 
+    arrival: int  # its place among all doubted readings
     channel: int
     value: float
     time: float
@@ -99,7 +100,8 @@ class ChannelClocks:
         self._counters = counters
         self._emit = emit
         self._clocks: dict[int, _Clock] = {}
-        self._doubted: list[_Doubted] = []  # in the order of their arrival
+        self._doubted: dict[int, list[_Doubted]] = {}  # by channel, the oldest first
+        self._doubted_count = 0  # of all readings so far
         self._first: float | None = None  # the feed's first time
         self.newest: float | None = None  # the newest time of a regular sensor that was believed
         self._last_channels: list[int] = []  # of the last message
@@ -113,7 +115,7 @@ class ChannelClocks:
     @property
     def waiting(self) -> int:
         """The number of readings that are held back."""
-        return sum(not reading.passed_on for reading in self._doubted)
+        return sum(not reading.passed_on for reading in self._all_doubted())
 
     @property
     def offsets(self) -> dict[str, float]:
@@ -146,35 +148,38 @@ class ChannelClocks:
             is_outdated = all(self._clocks[i].is_outdated for i in readings)
             self._emit(Part(readings, time, part.seq, part.step, is_outdated))
         if self._doubted:
-            self._resolve()
+            # The other channels' readings can only have waited too long if the feed's time has moved.
+            self._resolve(part.readings if self.newest == before else self._doubted)
 
     def whole_sample_came(self, time: float) -> None:
         """Note the time of a sample that brought all its sensors at once."""
         self.newest = time
         if self._doubted:
             self._withdraw_doubted_values()
-            self._resolve()
+            self._resolve(self._doubted)
 
     def forget_doubted(self, channels: Readings) -> None:
         """Drop what is held back of these channels, for which newer values have come another way."""
-        self._doubted = [reading for reading in self._doubted if reading.channel not in channels]
+        for channel in channels:
+            self._doubted.pop(channel, None)
 
     def release(self) -> None:
         """Stop waiting, and pass on what is held back."""
-        while self._doubted:
-            self._give_up(self._doubted[0])
+        for reading in self._all_doubted():
+            self._give_up(reading)
 
     def restart(self) -> None:
         """Forget every clock, and what is held back."""
         self._clocks = {}
-        self._doubted = []
+        self._doubted = {}
         self._first = self.newest = None
 
     def state(self) -> dict[str, Any]:
         """Return everything as plain values."""
         return {
             "clocks": [(channel, astuple(clock)) for channel, clock in self._clocks.items()],
-            "doubted": self._doubted,
+            "doubted": self._all_doubted(),
+            "doubted_count": self._doubted_count,
             "first": self._first,
             "newest": self.newest,
             "last_channels": self._last_channels,
@@ -184,7 +189,9 @@ class ChannelClocks:
     def restore(self, state: dict[str, Any]) -> None:
         """Take back a `state`."""
         self._clocks = {channel: _Clock(*clock) for channel, clock in state["clocks"]}
-        self._doubted = [_Doubted(*reading) for reading in state["doubted"]]
+        for reading in map(_Doubted._make, state["doubted"]):
+            self._doubted.setdefault(reading.channel, []).append(reading)
+        self._doubted_count = state["doubted_count"]
         self._first = state["first"]
         self.newest = state["newest"]
         self._last_channels = list(state["last_channels"])
@@ -198,7 +205,9 @@ class ChannelClocks:
             return True
         # A command from the past may be the plant's present one, and must not wait.
         passed_on = channel in self._holding and time < newest and not self._goes_on_from_jump(channel, time)
-        self._doubted.append(_Doubted(channel, value, time, newest, passed_on))
+        self._doubted_count += 1
+        reading = _Doubted(self._doubted_count, channel, value, time, newest, passed_on)
+        self._doubted.setdefault(channel, []).append(reading)
         return passed_on
 
     def _has_jumped(self, channel: int, time: float, newest: float) -> bool:
@@ -216,8 +225,8 @@ class ChannelClocks:
         return not (goes_on_evenly or is_as_delayed_as_before)
 
     def _goes_on_from_jump(self, channel: int, time: float) -> bool:
-        doubted = self._doubted_of(channel)
-        return bool(doubted) and 0 < time - doubted[-1].time < self._longest_step(channel)
+        doubted = self._doubted.get(channel)
+        return doubted is not None and 0 < time - doubted[-1].time < self._longest_step(channel)
 
     def _longest_step(self, channel: int) -> float:
         return self._intervals[channel] + self._dt / 2
@@ -275,13 +284,13 @@ class ChannelClocks:
         """Return how far apart two times are, in periods, if whole periods are left out."""
         return abs(math.remainder((time - other) / self._dt, 1))
 
-    def _doubted_of(self, channel: int) -> list[_Doubted]:
-        return [reading for reading in self._doubted if reading.channel == channel]
+    def _all_doubted(self) -> list[_Doubted]:
+        """Return the doubted readings in the order of their arrival."""
+        return sorted(reading for readings in self._doubted.values() for reading in readings)
 
     def _dismiss_doubted(self, channel: int, time: float) -> None:
         """The channel is in step again at this time, so its doubted readings were out of order, or wild."""
-        for reading in self._doubted_of(channel) if self._doubted else ():
-            self._doubted.remove(reading)
+        for reading in self._doubted.pop(channel, ()):
             if reading.time > time + _JUMP * self._dt:
                 self._counters.wild += 1
             elif not reading.passed_on:
@@ -290,38 +299,36 @@ class ChannelClocks:
     def _withdraw_doubted_values(self) -> None:
         """The sensors have moved on, and a held channel may have changed already. So it is unknown."""
         assert self.newest is not None
-        for reading in list(self._doubted):
+        for reading in self._all_doubted():
             clock = self._clocks[reading.channel]
             if reading.channel in self._holding and not (reading.passed_on or clock.is_unknown):
                 clock.is_unknown = True
                 self._emit(Part({reading.channel: BAD}, self.newest))
 
-    def _resolve(self) -> None:
-        """Act on the doubted readings whose cause has become clear."""
-        while self._doubted:
-            if self._has_the_feed_jumped():
-                self._follow_the_feed()
-                continue
-            for reading in self._doubted:
-                if self._resolve_channel(reading):
-                    break
-            else:
-                return
+    def _resolve(self, channels: Collection[int]) -> None:
+        """Act on the doubted readings of these channels, if their cause has become clear."""
+        # In the order of the positions, because that of a dictionary would not survive a checkpoint.
+        to_look_at = sorted(channel for channel in channels if channel in self._doubted)
+        if to_look_at and self._has_the_feed_jumped():
+            self._follow_the_feed()
+        for channel in to_look_at:
+            while channel in self._doubted and self._resolve_channel(channel):
+                pass
 
-    def _resolve_channel(self, oldest: _Doubted) -> bool:
+    def _resolve_channel(self, channel: int) -> bool:
         """Confirm a channel's offset, or give up on its oldest doubted reading. Tell if either was done."""
         assert self.newest is not None
-        longest_wait = (_TO_CONFIRM_JUMP + 0.5) * self._intervals[oldest.channel]
-        readings = self._doubted_of(oldest.channel)
+        readings = self._doubted[channel]
+        oldest = readings[0]
         if len(readings) >= _TO_CONFIRM_JUMP:
             leads = [reading.time - reading.newest for reading in readings]
-            others_went_on = readings[-1].newest - readings[0].newest > (_TO_CONFIRM_JUMP - 2.5) * self._dt
+            others_went_on = readings[-1].newest - oldest.newest > (_TO_CONFIRM_JUMP - 2.5) * self._dt
             if others_went_on and max(leads) - min(leads) < _STEADY * self._dt:
                 self._adopt_offset(readings)
             else:
-                self._give_up(readings[0])
+                self._give_up(oldest)
             return True
-        if abs(self.newest - oldest.newest) > longest_wait:
+        if abs(self.newest - oldest.newest) > (_TO_CONFIRM_JUMP + 0.5) * self._intervals[channel]:
             self._give_up(oldest)
             return True
         return False
@@ -329,28 +336,24 @@ class ChannelClocks:
     def _has_the_feed_jumped(self) -> bool:
         """Tell whether every sensor that was reporting is doubted, or the others have fallen silent."""
         assert self.newest is not None
-        doubted = [reading.channel for reading in self._doubted if reading.channel not in self._holding]
-        if not doubted:
+        sensors = [readings for channel, readings in self._doubted.items() if channel not in self._holding]
+        # A reading is unanswered if no sensor has moved the feed's time since it came.
+        unanswered = [readings for readings in sensors if readings[-1].newest == self.newest]
+        if not unanswered:
             return False
-        unanswered = [
-            reading.channel
-            for reading in self._doubted
-            if reading.newest == self.newest and reading.channel not in self._holding
-        ]
-        if unanswered and unanswered.count(unanswered[-1]) >= _TO_CONFIRM_JUMP:
+        if any(len(each) >= _TO_CONFIRM_JUMP and each[0].newest == self.newest for each in unanswered):
             return True
         since = self.newest - _JUMP * self._dt
-        reporting = {
-            channel
+        return all(
+            channel in self._doubted
             for channel, clock in self._clocks.items()
             if channel not in self._holding and clock.last is not None and clock.last > since
-        }
-        return reporting.issubset(doubted) and bool(unanswered)
+        )
 
     def _follow_the_feed(self) -> None:
         """Move to the time that most doubted sensors have, and judge their readings anew from there."""
-        doubted = self._doubted
-        self._doubted = []
+        doubted = self._all_doubted()
+        self._doubted = {}
         first_of_each: dict[int, _Doubted] = {}
         for reading in doubted:
             if reading.channel not in self._holding:
@@ -383,7 +386,7 @@ class ChannelClocks:
         if abs(clock.offset + jump) < self._dt / 2:
             jump = -clock.offset  # the clock has been put right
         self._clocks[channel] = _Clock(offset=clock.offset + jump)
-        self._doubted = [reading for reading in self._doubted if reading.channel != channel]
+        del self._doubted[channel]
         for reading in readings:
             self._believe(channel, reading.time - jump, reading.newest)
             self._pass_on(reading, reading.time - jump)
@@ -409,7 +412,9 @@ class ChannelClocks:
     def _give_up(self, reading: _Doubted) -> None:
         """Nothing has explained a doubted reading, so it goes by its stamp, if that can be true."""
         assert self.newest is not None
-        self._doubted.remove(reading)
+        self._doubted[reading.channel].remove(reading)
+        if not self._doubted[reading.channel]:
+            del self._doubted[reading.channel]
         if reading.passed_on:
             return
         if reading.channel in self._holding and reading.time > self.newest + TRUST * self._dt:

@@ -58,6 +58,7 @@ class Feed(Checker):
         # Under a strict policy, samples are refused until one has had a value for every command.
         self._awaits_commands = policy.strict and bool(channels.commands)
         self._refusals: list[ValueError] = []
+        self._has_timed_out = False  # whether the last entry was a time-out
 
     @property
     def max_gap(self) -> int:
@@ -147,8 +148,8 @@ class Feed(Checker):
         elif entry.kind == entries.ALIVE:
             self._assembly.alive(entry.time)
         else:
-            self._clocks.release()
-            self._assembly.close()
+            self._time_out()
+        self._has_timed_out = entry.kind == entries.TIMEOUT
         if self._refusals:
             self._report_refusals(-1, refuse)
 
@@ -165,6 +166,18 @@ class Feed(Checker):
         The missing samples of a gap count towards the limit, but at least one sample is given.
         """
         return self._queue.take(limit, count_gaps=True)
+
+    def _time_out(self) -> None:
+        """Close what has waited long enough.
+
+        A slow feed falls silent in every period, so the first silence spares the readings that may be early.
+        Two silences in a row last longer than a period.
+        """
+        if self._has_timed_out:
+            self._clocks.release()
+            self._assembly.close()
+        else:
+            self._assembly.close_unless_early()
 
     def _offer_row(self, row: bytes, seq: int | None, time: Any, session: str | None, origin: int) -> None:
         if session is None or seq is None:
@@ -278,6 +291,7 @@ class Feed(Checker):
             "ordering": self._ordering.state(),
             "queue": self._queue.state(),
             "awaits_commands": self._awaits_commands,
+            "has_timed_out": self._has_timed_out,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -290,6 +304,7 @@ class Feed(Checker):
         self._ordering.restore(state["ordering"])
         self._queue.restore(state["queue"])
         self._awaits_commands = state["awaits_commands"]
+        self._has_timed_out = state["has_timed_out"]
 
     def _restore_producers(self, state: dict[str, Any]) -> None:
         """Take back the part of a `_state` that does not depend on the channels or the period."""

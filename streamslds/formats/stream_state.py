@@ -87,6 +87,7 @@ def _version_2_to_3(feed: dict[str, Any]) -> dict[str, Any]:
         },
         "queue": {"placed": placed, "left_over": None, "commands": commands},
         "awaits_commands": feed["awaits_commands"],
+        "has_timed_out": False,
     }
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from streamslds.feed import Channels, Feed
+from streamslds.feed.entries import CLOSE
 from tests.feed.disturbances import NAMES, START, TANK, disturbed, shifted, tidy_readings
 from tests.feed.tidying import counted, drained
 
@@ -47,6 +48,21 @@ def test_a_channel_that_is_a_little_ahead_makes_no_other_late(name, offset):
     assert not np.isnan(values[-100:-3]).any()
     assert np.diff(values[-100:-3], axis=0).tolist() == [[1] * 6] * 96
     assert np.nanmax(misalignment(values)) <= 2
+
+
+@pytest.mark.parametrize("name", ["level1", "level3", "pump2"])
+@pytest.mark.parametrize("offset", [0.5, 0.7, 1, 1.3, 2, 5, -5])
+def test_a_slow_feed_that_times_out_in_every_period_is_not_blinded(name, offset):
+    feed = Feed(Channels.of(TANK), 1.0)
+    for reading in shifted(tidy_readings(120), [name], 30, offset):
+        feed.offer(feed.check({reading.name: float(reading.sample)}, time=reading.stamp))
+        if reading.name == NAMES[-1]:
+            feed.offer(CLOSE)
+    values, _ = drained(feed)
+    assert np.diff(values[-50:], axis=0).tolist() == [[1] * 6] * 49
+    assert values[-1].min() >= 117
+    feed.offer(CLOSE)
+    assert not feed.open
 
 
 @pytest.mark.parametrize("offset", [3, -3])
