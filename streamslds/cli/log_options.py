@@ -75,6 +75,11 @@ def reading(
     path: str, options: LogOptions, names: Sequence[str] | None = None, *, claimed: Sequence[str] = ()
 ) -> AbstractContextManager["Log"]:
     """Open a log, with its notes going to standard error."""
+    import pyarrow
+
     from streamslds.files.log import open_log
 
+    # A log is read in short steps, so Arrow need not catch Ctrl-C during one, nor keep spare memory.
+    pyarrow.enable_signal_handlers(False)
+    pyarrow.set_memory_pool(pyarrow.system_memory_pool())
     return open_log(path, options, names, note=note, claimed=claimed)

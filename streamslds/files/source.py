@@ -4,7 +4,6 @@ import bz2
 import codecs
 import gzip
 import io
-import json
 import lzma
 import os
 import stat
@@ -13,6 +12,8 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
+
+import chardet
 
 from streamslds.support.text import listed, quoted
 
@@ -29,6 +30,7 @@ _ANY_EXPANSION = 100_000_000
 _BATCH = 1 << 19  # bytes
 # Joined files carry a byte-order mark, or DOS's end mark, at each seam.
 PADDING = " \ufeff\x1a"
+_SELF_EVIDENT = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 _NOT_TEXT = (
     (b"PK\x03\x04", "a workbook or a zip archive"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
@@ -196,13 +198,18 @@ def _encoding(start: bytes, given: str | None) -> str:
     for mark, kind in _NOT_TEXT:
         if start.startswith(mark):
             raise ValueError(f"this is {kind}, not text. Export the log as CSV")
-    # The standard library tells UTF-8, UTF-16 and UTF-32 apart, for any text and not only for JSON.
-    marked = json.detect_encoding(start)
-    encoding = (given or marked) if marked == "utf-8" else marked
+    usual = given or "utf-8"
     try:
-        text = start.decode(encoding, "replace")
-    except LookupError:
-        raise ValueError(f"--encoding {quoted(encoding)} is not a known text encoding") from None
-    if 4 * text.count("\0") > len(text):
-        raise ValueError("this is binary data, not text. Export the log as CSV")
+        # Code pages are left out, for a few names cannot tell them apart. So are the rows, which may be bad.
+        found = chardet.detect(
+            start.partition(b"\n")[0],
+            include_encodings=(*_SELF_EVIDENT, usual),
+            no_match_encoding=usual,
+            empty_input_encoding=usual,
+        )
+    except ValueError:
+        raise ValueError(f"--encoding {quoted(usual)} is not a known text encoding") from None
+    encoding = found["encoding"] or given
+    if encoding is None:
+        raise ValueError("this is binary data, not text. Export the log as CSV, or name its --encoding")
     return encoding

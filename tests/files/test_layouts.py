@@ -121,6 +121,29 @@ def test_a_code_page_is_read_when_named(read):
     assert read(CLEAN.encode("cp1252"), encoding="cp1252").names == NAMES
 
 
+@pytest.mark.parametrize("marked", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_outweighs_a_named_code_page(read, marked):
+    assert read(CLEAN.encode(marked), encoding="cp1252").names == NAMES
+
+
+def test_an_unknown_encoding_is_named(read):
+    with pytest.raises(ValueError, match="--encoding 'klingon' is not a known"):
+        read(CLEAN, encoding="klingon")
+
+
+def test_a_first_line_of_noise_is_read_once_the_encoding_is_named(read):
+    noisy = "\x02\x1b\x07\n" + CLEAN
+    with pytest.raises(ValueError, match=r"binary.*--encoding"):
+        read(noisy, NAMES)
+    assert read(noisy, NAMES, encoding="utf-8").values == VALUES
+
+
+@pytest.mark.parametrize("cell", ["inf", "Infinity", "1e999"])
+def test_a_column_that_arrow_converts_whole_still_refuses_infinity(read, cell):
+    with pytest.raises(ValueError, match=f"line 3: '{cell}' in column 'b'"):
+        read(f"a,b\n1.5,2\n2.5,{cell}\n3.5,4\n")
+
+
 REFUSED = [
     ("", None, "the log is empty"),
     (HEADER, None, "no rows of readings below line 1"),

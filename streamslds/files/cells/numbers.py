@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +31,7 @@ _SPELLINGS = {
 }
 _OTHER = {".": ",", ",": "."}
 _COUNTED_WORDS = 20
+_TRIED_FIRST = 100
 # Campbell's INF for a sensor out of range, a panel's row of signs, C's NaNs, and WinCC's uncertain value.
 _NO_VALUE = re.compile(
     r"[-+]?INF|([-#*?])\1\1+|-?(?:1[.,]#(?:QNAN|IND)0*|nan(?:\(ind\))?)|[-\d., ]*\[u\.?\][-\d., ]*"
@@ -65,6 +67,8 @@ class Numbers:
         if self.mark:
             return
         texts = Texts.of(cells)
+        if not texts.may_contain(".,"):
+            return
         for cell in texts.where(texts.matches("[.,]")):
             marks = _marks(_tidy(_split_unit(cell)[0]))
             if len(marks) == 1:
@@ -108,22 +112,29 @@ class Column:
 
     def _convert(self, texts: Texts) -> Array:
         """Have Arrow convert the cells that are plain numbers in this column's unit. The rest give NaN."""
+        values = self._as_floats(texts)
+        if self.unit is None and (nonzero := np.flatnonzero(np.abs(values) > 0)).size:
+            # The first reading other than zero settles the unit. If it has one, these numbers lack it.
+            if any(map(is_quantity, texts[: nonzero[0]])):
+                return np.full(len(texts), math.nan)
+            self.unit = ""
+        return values
+
+    def _as_floats(self, texts: Texts) -> Array:
         mark = self._numbers.mark
+        # Arrow takes a point for the decimal mark, which in this log it may not be.
+        if not self.unit and (mark == "." or not texts.may_contain(".")):
+            with suppress(pa.ArrowInvalid):
+                return _cast(texts.array, mark)
+        # Arrow refuses a whole column for one cell, and does not say which.
         digits = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)" if mark else r"\d+"
         unit = rf" ?\Q{self.unit}\E" if self.unit else ""
         is_plain = texts.matches(rf"^[-+]?{digits}(?:[eE][-+]?\d+)?{unit}$")
         numbers = texts.where(is_plain).array
         if self.unit:
             numbers = pc.utf8_rtrim(pc.utf8_slice_codeunits(numbers, 0, -len(self.unit)), " ")
-        if mark == ",":
-            numbers = pc.replace_substring(numbers, ",", ".")
         values = np.full(len(texts), math.nan)
-        values[is_plain] = numbers.cast(pa.float64()).to_numpy()
-        if self.unit is None and (nonzero := np.flatnonzero(np.abs(values) > 0)).size:
-            # The first reading other than zero settles the unit. If it has one, these numbers lack it.
-            if any(map(is_quantity, texts[: nonzero[0]])):
-                return np.full(len(texts), math.nan)
-            self.unit = ""
+        values[is_plain] = _cast(numbers, mark)
         return values
 
     def _interpret_all(self, texts: Texts) -> tuple[Array, Problems]:
@@ -204,6 +215,17 @@ def is_number(cell: str) -> bool:
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is empty or one of the usual words for no reading."""
     return _tidy(cell) in _MISSING
+
+
+def _cast(numbers: pa.Array, mark: str | None) -> Array:
+    """Convert text to floats. A cell such as "inf" or "nan" is left for its column to interpret."""
+    if mark == ",":
+        numbers = pc.replace_substring(numbers, ",", ".")
+    # A refusal costs Arrow twenty times as much as a number, so a few cells are tried before all.
+    if len(numbers) > _TRIED_FIRST:
+        numbers[:_TRIED_FIRST].cast(pa.float64())
+    values = numbers.cast(pa.float64()).to_numpy()
+    return np.where(np.isfinite(values), values, math.nan)
 
 
 def _is_status(cell: str) -> bool:

@@ -52,10 +52,15 @@ class Texts(Sequence[str]):
         """Tell in which strings a regular expression is found. The syntax is that of RE2."""
         return pc.match_substring_regex(self.array, pattern).to_numpy(zero_copy_only=False)
 
-    def may_contain(self, character: str) -> bool:
-        """Tell quickly whether some string may have this character. False is certain."""
-        data = self.array.buffers()[-1]
-        return data is not None and character.encode() in data.to_pybytes()
+    def may_contain(self, characters: str) -> bool:
+        """Tell quickly whether some string may have one of these characters. False is certain."""
+        buffer = self.array.buffers()[-1]
+        data = b"" if buffer is None else buffer.to_pybytes()
+        return any(character.encode() in data for character in characters)
+
+    def equal(self, string: str) -> NDArray[np.bool_]:
+        """Tell which strings are this one."""
+        return pc.equal(self.array, pa.scalar(string, pa.string())).to_numpy(zero_copy_only=False)
 
     def among(self, strings: Sequence[str]) -> NDArray[np.bool_]:
         """Tell which strings are one of these."""

@@ -34,9 +34,11 @@ SERIAL_1970 = 25569  # the spreadsheet's number for 1 January 1970
 _SERIALS = (32874, 54789)  # 1990 to 2050
 # A date up to its hour, its minutes and seconds, and what follows them, such as PM or a zone.
 _WITHIN_HOUR = (
-    r"^(?P<hour>[^:]{6,30}[ Tt_]\d\d?):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)"
+    r"^(?P<hour>[^:]+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)"
     r"(?P<rest>(?: ?[A-Za-z+-].*)?)$"
 )
+# Kept out of the pattern above, which RE2 can then match in one pass.
+_UP_TO_HOUR = r"^[^:]{6,}[ Tt_]\d\d?:"
 
 
 class AmbiguousDates(ValueError):
@@ -234,11 +236,13 @@ class Times:
 
 def _split_at_hour(dates: Texts) -> tuple[Texts, Array]:
     """Return dates at their full hour, and the seconds past it. A date in any other form stays whole."""
-    parts = pc.extract_regex(dates.array, _WITHIN_HOUR)
+    has_hour = pc.match_substring_regex(dates.array, _UP_TO_HOUR)
+    parts = pc.extract_regex(pc.if_else(has_hour, dates.array, pa.scalar("", pa.string())), _WITHIN_HOUR)
     hour, minutes, seconds, rest = parts.flatten()
-    full_hours = pc.coalesce(pc.binary_join_element_wise(hour, rest, ":00:00"), dates.array)
-    past_hour = pc.add(pc.multiply(minutes.cast(pa.float64()), 60), seconds.cast(pa.float64()))
-    return Texts(full_hours), past_hour.fill_null(0).to_numpy().round(6)
+    full_hours = pc.binary_join_element_wise(hour, rest, pa.scalar(":00:00", pa.string()))
+    minutes, seconds = (part.cast(pa.float64()).to_numpy(zero_copy_only=False) for part in (minutes, seconds))
+    past_hour = (60 * minutes + seconds).round(6)
+    return Texts(pc.coalesce(full_hours, dates.array)), np.where(np.isnan(past_hour), 0.0, past_hour)
 
 
 def _are_minutes(texts: Iterable[str]) -> bool:

@@ -18,6 +18,8 @@ _TIME_DIGITS = 15
 _SCORE_DIGITS = 6
 _ESTIMATE_DIGITS = 10
 
+_POWERS_OF_TEN = 10.0 ** np.arange(309)
+
 
 class EstimatesWriter:
     """Writes verdicts as rows. docs/command-line.md describes the columns."""
@@ -49,9 +51,9 @@ class EstimatesWriter:
             pa.array([_cell(_faults(standing)) for standing in standings], pa.string()),
         ]
         groups = [verdicts.cleaned, estimates.u, estimates.u_std, estimates.x, estimates.x_std]
-        numbers = _rounded(
-            np.vstack([group.T for group in (*groups, verdicts.probability)]), _ESTIMATE_DIGITS
-        )
+        groups.append(verdicts.probability)
+        # Column by column, the work stays in the processor's cache.
+        numbers = [_rounded(column, _ESTIMATE_DIGITS) for group in groups for column in group.T]
         columns = [
             estimates.index,
             _times(estimates.time, utc),
@@ -86,10 +88,12 @@ def _faults(standing: Standing) -> list[str]:
 def _rounded(values: Array, digits: int) -> Array:
     """Round to so many significant digits. Arrow then writes the shortest text that gives each number."""
     with np.errstate(all="ignore"):
-        decimals = digits - 1 - np.floor(np.log10(np.abs(values)))
-        scale = 10.0 ** np.abs(decimals)
-        rounded = np.where(decimals >= 0, np.rint(values * scale) / scale, np.rint(values / scale) * scale)
-    return np.where(np.isfinite(rounded), rounded, values) + 0.0  # adding zero turns -0 into 0
+        decimals = (digits - 1 - np.floor(np.log10(np.abs(values)))).astype(np.intp)
+        # Only the positive powers of ten are exact, so one of these two is 1.
+        up = _POWERS_OF_TEN.take(decimals, mode="clip")
+        down = _POWERS_OF_TEN.take(-decimals, mode="clip")
+        rounded = np.rint(values * up / down) / up * down
+    return rounded + 0.0  # adding zero turns -0 into 0
 
 
 def _times(seconds: Array, utc: bool) -> pa.Array:

@@ -38,7 +38,7 @@ class Records(NamedTuple):
 
     def where(self, mask: NDArray[np.bool_]) -> "Records":
         """Return the records at which the mask is true."""
-        return Records(self.lines[mask], self.texts.where(mask))
+        return self if mask.all() else Records(self.lines[mask], self.texts.where(mask))
 
     def numbered(self) -> list[Line]:
         """Return each record with its line."""
@@ -162,5 +162,5 @@ def _rows_equal(columns: Sequence[Texts], cells: Sequence[str], count: int) -> N
     for column, cell in zip(columns, cells, strict=False):
         if not equal.any():
             break
-        equal[equal] = column.where(equal).stripped().among([cell])
+        equal[equal] = column.where(equal).stripped().equal(cell)
     return equal

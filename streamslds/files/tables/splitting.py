@@ -27,7 +27,9 @@ def tidied(text: str, separator: str) -> str:
     """Remove the padding that lines up columns, where Arrow would take it for a cell or a part of one."""
     if separator == " ":
         return re.sub(r"[^\S\n]+", " ", text)
-    return re.sub(f'(?<={re.escape(separator)}) +"', '"', text) if ' "' in text else text
+    if '"' in text and ' "' in text:  # one character is found far sooner than two
+        return re.sub(f'(?<={re.escape(separator)}) +"', '"', text)
+    return text
 
 
 def open_quote_pattern(separator: str) -> str:
@@ -47,8 +49,8 @@ def split_records(records: Texts, separator: str, width: int) -> Split:
     """Split tidied records into `width` columns. None of them may be empty or end inside quotes."""
     if not records:
         return Split([records] * width, {})
-    all_records = pa.ListArray.from_arrays([0, len(records)], records.array)
-    text = pc.binary_join(all_records, "\n")[0].as_py()
+    all_records = pa.ListArray.from_arrays(pa.array([0, len(records)], pa.int32()), records.array)
+    text = pc.binary_join(all_records, pa.scalar("\n", pa.string()))[0].as_py()
     if separator.isascii():
         return _read(text, separator, width)
     columns, misfits = _read(text.replace(separator, _STAND_IN), _STAND_IN, width)
