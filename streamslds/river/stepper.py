@@ -17,8 +17,8 @@ from streamslds.model import Model
 
 Features = Mapping[Any, Any]
 
-# Samples between saved states. Undoing a look costs one restore and at most so many updates.
-_SAVE_EVERY = 64
+# The most samples between saved states. Undoing a look costs one restore and at most so many updates.
+_SAVE_EVERY = 512
 
 
 class _Look(NamedTuple):
@@ -48,6 +48,7 @@ class Stepper:
     _last: Entry | None
     _last_objects: list[object]
     _look: _Look | None
+    _has_undone: bool  # a look, since the last saved state
     _saved: bytes
     _since_saved: list[Entry]
 
@@ -81,7 +82,8 @@ class Stepper:
         self._last = entry
         self._last_objects = self._objects_of(x)
         self._since_saved.append(entry)
-        if len(self._since_saved) == _SAVE_EVERY:
+        # Where one look was undone more will be, and a recent state spares them the replay.
+        if self._has_undone or len(self._since_saved) >= _SAVE_EVERY:
             self._save(self._stream())
 
     @property
@@ -135,11 +137,13 @@ class Stepper:
         self._last = None
         self._last_objects = []
         self._look = None
+        self._has_undone = False
 
     def _save(self, stream: Stream) -> None:
         self._use(stream)
         self._saved = stream.to_bytes()
         self._since_saved = []
+        self._has_undone = False
 
     def _use(self, stream: Stream) -> None:
         # river adds up an estimator's memory by walking its attributes, and from a stream it would reach all
@@ -190,6 +194,7 @@ class Stepper:
         if self._look is not None:
             self._use(self._replayed())
             self._look = None
+            self._has_undone = True
         return self._stream()
 
     def _replayed(self) -> Stream:
