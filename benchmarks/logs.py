@@ -47,8 +47,12 @@ def write_logs(folder, rows):
 
 
 def monitor(folder, log, options):
+    return run_command("monitor", folder / "tank.json", folder / log, *options)
+
+
+def run_command(*arguments):
     """Return the process's seconds by the clock and of the processor, and its peak memory in MB."""
-    command = [sys.executable, "-m", "streamslds", "monitor", folder / "tank.json", folder / log, *options]
+    command = [sys.executable, "-m", "streamslds", *arguments]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.check_output([sys.executable, "-c", LAUNCHER, *command], env=environment)
     clock, processor, peak = map(float, output.split())

@@ -56,6 +56,16 @@ def rigs(folder):
         yield name, Log.split(rows[:, readings], 0.6, rows[:, commands])
 
 
+def batadal(folder):
+    """A water network's clean year, and then half a year with seven attacks."""
+    clean, attacked = (
+        pd.read_csv(folder / f"batadal/BATADAL_dataset0{number}.csv").iloc[:, 1:-1].to_numpy(float)
+        for number in (3, 4)
+    )
+    Y = np.vstack([clean, attacked])
+    return Log(Y, Y[:, :0], len(clean))
+
+
 def drifting(folder):
     """Long logs whose feeds cover seasons that their training rows lack."""
     air = pd.read_csv(folder / "air-quality/AirQualityUCI.csv", sep=";", decimal=",", na_values=[-200])

@@ -198,13 +198,13 @@ def launched(folder, stop=signal.SIGTERM):
             process.send_signal(stop)
 
 
-def fleet(streams):
-    return dict.fromkeys((f"s{i}" for i in range(streams)), small_plant())
+def fleet(streams, model=None):
+    return dict.fromkeys((f"s{i}" for i in range(streams)), model or small_plant())
 
 
 @contextmanager
-def running(subject, streams, readings, place):
-    with configured(fleet(streams), place) as made:
+def running(subject, streams, readings, place, model=None):
+    with configured(fleet(streams, model), place) as made:
         folder, context = made if subject == "service" else None, zmq.Context()
         try:
             with launched(folder) as process:

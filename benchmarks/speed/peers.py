@@ -17,13 +17,32 @@ BLOCK = 20_000
 
 
 def statsmodels_smoother(A, C, Q, R, Y, x0, P0):
-    """Return a smoother for the states' means and covariances, and for nothing else."""
+    """Return a smoother for the states' means and covariances, and for nothing else. It can `filter` too."""
     peer = KalmanSmoother(len(C), len(A), smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
     peer.bind(np.ascontiguousarray(Y))
     peer["design"], peer["obs_cov"], peer["transition"] = np.array(C), np.array(R), np.array(A)
     peer["selection"], peer["state_cov"] = np.eye(len(A)), np.array(Q)
     peer.initialize_known(np.array(x0), np.array(P0))
     return peer
+
+
+def statsmodels_on(model, Y, commands):
+    """Return statsmodels' filter and smoother for a model and its rows."""
+    peer = statsmodels_smoother(model.A, model.C, model.Q, model.R, Y, model.x0, model.P0)
+    peer["state_intercept"] = (commands @ model.B_command.T + model.x_offset).T
+    peer["obs_intercept"] = (commands @ model.D_command.T + model.y_offset).T
+    return peer
+
+
+def filterpy_step(model):
+    """Return a call that gives filterpy's Kalman filter one sample."""
+    peer = filterpy_peer(filterpy.kalman.KalmanFilter, model)
+
+    def predict_and_update(y):
+        peer.predict()
+        peer.update(y)
+
+    return predict_and_update
 
 
 def filterpy_peer(kind, model, *options):
@@ -51,8 +70,7 @@ def in_one_block(model, Y, commands):
 
 def quiet_block(quick):
     model, Y, commands = tank(BLOCK // 10 if quick else BLOCK)
-    peer = statsmodels_smoother(model.A, model.C, model.Q, model.R, Y, model.x0, model.P0)
-    peer["state_intercept"] = (commands @ model.B_command.T + model.x_offset).T
+    peer = statsmodels_on(model, Y, commands)
     case, ours = "`Monitor.update_block`, quiet tank", in_one_block(model, Y, commands)
     return compare(case, ours, "statsmodels' smoother", peer.smooth, quick, samples=len(Y), rounds=21)
 
@@ -78,14 +96,19 @@ def troubled_block(trouble, case, quick):
 
 def quiet_update(size, quick):
     model = spikes(size, 1)[0]
-    peer, Y = filterpy_peer(filterpy.kalman.KalmanFilter, model), quiet(model, 20_000 if quick else 200_000)
-
-    def predict_and_update(y):
-        peer.predict()
-        peer.update(y)
-
-    ours, theirs = feeding(Monitor(model).update, Y, warm=300), feeding(predict_and_update, Y)
+    Y = quiet(model, 20_000 if quick else 200_000)
+    ours = feeding(Monitor(model).update, Y, warm=300)
+    theirs = feeding(filterpy_step(model), Y)
     return compare(f"`Monitor.update`, quiet, {size}", ours, "filterpy's `KalmanFilter`", theirs, quick)
+
+
+def stacked_pass(model, Y):
+    """Return a call that has statsmodels smooth one window for the states and the inputs together."""
+    A, C = stacked_system(model)
+    size = model.n + model.m
+    gamma = np.random.default_rng(0).exponential(size=(WINDOW, model.m))
+    Q = np.dstack([block_diag(model.Q, np.diag(each)) for each in gamma])
+    return statsmodels_smoother(A, C, Q, model.R, Y[:WINDOW], np.zeros(size), np.eye(size)).smooth
 
 
 def smoother_in_the_papers_setting(peer, quick):
@@ -94,11 +117,7 @@ def smoother_in_the_papers_setting(peer, quick):
     if peer == "numpy":
         theirs = partial(paper_sbl, model, Y[:WINDOW], 30)
         return compare(case, ours, "the paper's algorithm in NumPy, 30 iterations", theirs, quick, rounds=5)
-    (A, C), size = stacked_system(model), model.n + model.m
-    gamma = np.random.default_rng(0).exponential(size=(WINDOW, model.m))
-    Q = np.dstack([block_diag(model.Q, np.diag(each)) for each in gamma])
-    theirs = statsmodels_smoother(A, C, Q, model.R, Y[:WINDOW], np.zeros(size), np.eye(size)).smooth
-    return compare(case, ours, "a statsmodels pass on the stacked state", theirs, quick)
+    return compare(case, ours, "a statsmodels pass on the stacked state", stacked_pass(model, Y), quick)
 
 
 def smoother_on_the_small_plant(quick):

@@ -1,0 +1,1 @@
+"""One table of every way in, on real plants and simulated ones, quiet and attacked."""
