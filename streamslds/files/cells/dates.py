@@ -46,7 +46,9 @@ _CLOCK = re.compile(
         (?P<zone> z | (?:utc|gmt)? (?: ([-+]) (\d\d?) :? (\d\d)? )? | [a-z]{3,4} )""",
     re.VERBOSE | re.ASCII,
 )
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(z?))?", re.ASCII)
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(z|[-+]\d\d:?\d\d|))?", re.ASCII
+)
 STOPWATCH = re.compile(
     r"(?:(?P<days>\d{1,5}) days?,? )?(?:(?P<hours>\d{1,6}):)?"
     r"(?P<minutes>\d{1,6}):(?P<seconds>[0-5]\d(?:[.,]\d{1,12})?)",
