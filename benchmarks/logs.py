@@ -65,6 +65,25 @@ def read_csv(path):
     return time.perf_counter() - start, time.process_time() - used
 
 
+def answer_time(folder, count=2000):
+    """Return the median seconds from writing a line into `monitor`'s standard input to reading its answer."""
+    command = [sys.executable, "-m", "streamslds", "monitor", folder / "tank.json", "-"]
+    header, *lines = (folder / "seconds-fifth.csv").read_bytes().splitlines(keepends=True)[: count + 1]
+    waits = []
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        process.stdin.write(header)
+        for line in lines:
+            start = time.perf_counter()
+            process.stdin.write(line)
+            process.stdin.flush()
+            process.stdout.readline()
+            waits.append(time.perf_counter() - start)
+        process.communicate()
+    return np.median(waits)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one round, and only times in seconds")
@@ -93,6 +112,7 @@ def main():
                 lines.append(
                     [kind, label, duration(clock), duration(peer), *ratios, f"{fifth:.0f}, {peak:.0f}"]
                 )
+        wait = answer_time(folder)
     headings = [
         "times",
         "output",
@@ -103,6 +123,7 @@ def main():
         "MB at a fifth, whole",
     ]
     table(headings, lines)
+    print(f"A line that comes alone through a pipe is answered in {duration(wait)}.")
 
 
 if __name__ == "__main__":
