@@ -29,7 +29,8 @@ class Disagreement(NamedTuple):
 
     Attributes:
         expected, std: What the other channels say that it should have read, and the standard deviation of
-            that. Where they say nothing, `expected` is the cleaned reading and `std` is None.
+            that. Where they say nothing against the reading, which then showed only as a jump, `expected`
+            is the cleaned reading and `std` is None.
     """
 
     reading: float
@@ -39,7 +40,7 @@ class Disagreement(NamedTuple):
     @classmethod
     def of(cls, reading: float, cleaned: float, expected: float, std: float) -> "Disagreement | None":
         """Make one from a step's numbers for a sensor, any of which may be NaN."""
-        if math.isfinite(reading + expected + std):
+        if abs(reading - expected) > 2 * std:
             return cls(float(reading), float(expected), float(std))
         return cls(float(reading), float(cleaned), None) if math.isfinite(reading + cleaned) else None
 

@@ -58,7 +58,7 @@ class _Frame:
             if seen:
                 points = [(middles[k], high[k]) for k in range(start, stop)]
                 points += [(middles[k], low[k]) for k in reversed(range(start, stop))]
-                shapes.append(f"M{self._points(points)}z")
+                shapes.append(f"M{self._points(points, decimals=0)}z")
         return f'<path class="{style}" d="{"".join(shapes)}"/>' if shapes else ""
 
     def curve(self, values: Array, style: str) -> str:
@@ -70,8 +70,9 @@ class _Frame:
         ]
         return f'<path class="{style}" d="{"".join(shapes)}"/>' if shapes else ""
 
-    def _points(self, points: list[tuple[float, float]]) -> str:
-        return " ".join(f"{self.x(index):g},{self.y(value):g}" for index, value in points)
+    def _points(self, points: list[tuple[float, float]], decimals: int = 1) -> str:
+        """Give points as a path has them. The outline of a band needs no fractions in its heights."""
+        return " ".join(f"{self.x(index):g},{round(self.y(value), decimals):g}" for index, value in points)
 
     def line(self, values: Array, style: str) -> str:
         """Draw a series in steps, with one stroke for each stretch in which it looks level."""

@@ -153,6 +153,7 @@ def test_a_line_gives_units_channels_and_reasons():
             (101325.4, 0, 101324.1, 0.1),
             "101325.4 Pa when it was first named; going by b and c, it should have read 101324.1 ± 0.2 Pa.",
         ),
+        ((5.0, 3.0, 5.1, 0.1), "5 Pa when it was first named; going by the model, it should have read 3 Pa."),
         (
             (5.0, 3.0, np.nan, np.nan),
             "5 Pa when it was first named; going by the model, it should have read 3 Pa.",
