@@ -1,4 +1,4 @@
-"""Measure speed and memory, and print the tables of docs/results/speed.md."""
+"""Measure speed and memory, and print the tables of docs/results/speed.md that follow its summary."""
 
 import argparse
 import sys

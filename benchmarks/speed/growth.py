@@ -66,13 +66,8 @@ def tenfold(name, make, count, needed, quick):
 TENFOLD = Table(
     ["ten times the", "before", "after", "growth", "growth of the arithmetic"],
     {
-        "rows": partial(tenfold, "rows of a block", rows, 2 * PIECE, "10"),
-        **{
-            f"streams-{10 * count}": partial(tenfold, "streams", streams, count, "10")
-            for count in (1, 10, 100)
-        },
-        # A steady filter multiplies a vector by a matrix whose side is the states and the sensors.
-        "sensors": partial(tenfold, "sensors, for 1,000 rows", sensors, 20, f"{(220 / 40) ** 2:.0f}"),
+        "streams-100": partial(tenfold, "streams", streams, 10, "10"),
+        "streams-10000": partial(tenfold, "streams", streams, 1000, "10"),
         "inputs": partial(tenfold, "`sbl`'s inputs", partial(smoother, WINDOW), 100, f"{1030 / 130:.1f}"),
         "window": partial(tenfold, "`sbl`'s window", partial(smoother, inputs=100), WINDOW, "10"),
     },

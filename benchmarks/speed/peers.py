@@ -111,13 +111,11 @@ def stacked_pass(model, Y):
     return statsmodels_smoother(A, C, Q, model.R, Y[:WINDOW], np.zeros(size), np.eye(size)).smooth
 
 
-def smoother_in_the_papers_setting(peer, quick):
+def smoother_in_the_papers_setting(quick):
     model, Y = spikes("paper's setting", 4000)
     case, ours = "`FixedLagSmoother.update`, paper's setting", feeding(FixedLagSmoother(model).update, Y)
-    if peer == "numpy":
-        theirs = partial(paper_sbl, model, Y[:WINDOW], 30)
-        return compare(case, ours, "the paper's algorithm in NumPy, 30 iterations", theirs, quick, rounds=5)
-    return compare(case, ours, "a statsmodels pass on the stacked state", stacked_pass(model, Y), quick)
+    theirs = partial(paper_sbl, model, Y[:WINDOW], 30)
+    return compare(case, ours, "the paper's algorithm in NumPy, 30 iterations", theirs, quick, rounds=5)
 
 
 def smoother_on_the_small_plant(quick):
@@ -143,8 +141,7 @@ TABLE = Table(
         "block-quiet": quiet_block,
         "update-small": partial(quiet_update, "small plant"),
         "update-paper": partial(quiet_update, "paper's setting"),
-        "smoother-paper": partial(smoother_in_the_papers_setting, "statsmodels"),
-        "smoother-numpy": partial(smoother_in_the_papers_setting, "numpy"),
+        "smoother-paper": smoother_in_the_papers_setting,
         "smoother-small": smoother_on_the_small_plant,
         "smoother-block": smoother_in_blocks,
     },

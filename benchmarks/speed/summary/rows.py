@@ -21,7 +21,7 @@ def as_long(case, against, times, aim=""):
 
 
 def figure(ratio):
-    decimals = 2 if ratio < 10 else 0
+    decimals = 3 if ratio < 0.1 else 2 if ratio < 10 else 0
     return f"{ratio:,.{decimals}f}×"
 
 
