@@ -104,7 +104,7 @@ def main():
                 rounds = np.array(
                     [
                         [*monitor(folder, f"{kind}.csv", options), *read_csv(folder / f"{kind}.csv")]
-                        for _ in range(1 if arguments.quick else 5)
+                        for _ in range(1 if arguments.quick else 3)
                     ]
                 )
                 clock, _, peak, peer, _ = np.median(rounds, axis=0)
