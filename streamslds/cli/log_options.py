@@ -79,7 +79,6 @@ def reading(
 
     from streamslds.files.log import open_log
 
-    # A log is read in short steps, so Arrow need not catch Ctrl-C during one, nor keep spare memory.
+    # A log is read in short steps, so Arrow need not catch Ctrl-C during one.
     pyarrow.enable_signal_handlers(False)
-    pyarrow.set_memory_pool(pyarrow.system_memory_pool())
     return open_log(path, options, names, note=note, claimed=claimed)
