@@ -39,10 +39,10 @@ class Disagreement(NamedTuple):
 
     @classmethod
     def of(cls, reading: float, cleaned: float, expected: float, std: float) -> "Disagreement | None":
-        """Make one from a step's numbers for a sensor, any of which may be NaN."""
+        """Make one from a step's numbers for a sensor, any of which may be NaN. None if they agree."""
         if abs(reading - expected) > 2 * std:
             return cls(float(reading), float(expected), float(std))
-        return cls(float(reading), float(cleaned), None) if math.isfinite(reading + cleaned) else None
+        return cls(float(reading), float(cleaned), None) if abs(reading - cleaned) > 0 else None
 
 
 def subject(kind: str, name: str | None) -> str:
@@ -112,7 +112,7 @@ def reason_sentence(
     """Say why a channel is suspected.
 
     Args:
-        disagreement: Its reading when it was first named. An actuator has none.
+        disagreement: Its reading when it was first named. An actuator has none, nor a reading that agreed.
         witnesses: The channels that vouch for it.
     """
     name = printable(suspect.name)
@@ -125,7 +125,7 @@ def reason_sentence(
         return f"{name} has drifted{size}, which is more than it did in the log that the model was fitted to."
     if disagreement is None:
         if suspect.kind == "unexplained":
-            return f"The readings disagreed with each other, {name} the most, and no input explains it."
+            return f"The readings disagreed with each other, {name} among them, and no input explains it."
         return f"The readings moved as an attack on {name} would move them."
     reading, expected, std = disagreement
     digits = _digits(max(abs(reading), abs(expected)), abs(reading - expected))

@@ -163,3 +163,8 @@ def test_a_line_gives_units_channels_and_reasons():
 def test_the_reason_says_what_was_read_and_what_should_have_been(numbers, said):
     (suspect,) = only_incident(alarm("a", 1, 5)).suspects()
     assert reason_sentence(suspect, Disagreement.of(*numbers), ("b", "c"), "Pa") == f"a read {said}"
+
+
+def test_a_reading_that_nothing_disputes_is_not_quoted():
+    assert Disagreement.of(5.0, 5.0, 5.1, 0.1) is None
+    assert Disagreement.of(np.nan, 5.0, 5.1, 0.1) is None

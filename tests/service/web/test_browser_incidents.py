@@ -1,6 +1,7 @@
 """Incidents, the history and signing out, in headless Chromium."""
 
 import csv
+import json
 import os
 import re
 from pathlib import Path
@@ -147,6 +148,9 @@ def test_batadals_attacks_are_listed_and_the_first_is_found_again(make_plant, vi
     plant = make_plant("ctown", model=Model.load(tmp_path / "fitted.json"), rate=1e-4)
     invoke("feed", log, "--connect", plant.address)
     from_file = invoke("monitor", tmp_path / "fitted.json", log, "--incidents", "--json").stdout.splitlines()
+
+    served = plant.ask("incidents")["incidents"][::-1]
+    assert [each["start"] for each in served] == [json.loads(line)["start"] for line in from_file]
 
     tab = visit(plant.url, timezone_id="UTC", **PHONE)
     expect(tab.locator(".figure b").first).to_have_text(str(len(from_file)))
