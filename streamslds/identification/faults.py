@@ -17,6 +17,7 @@ from scipy.ndimage import uniform_filter1d
 from streamslds.identification.agreement import SMOOTHING, Agreement, robust_agreement
 from streamslds.identification.dropouts import is_noticed, step_scores
 from streamslds.identification.suspects import (
+    RUN_DOWN,
     History,
     Suspect,
     disagreements,
@@ -32,6 +33,8 @@ CORE = 0.75
 SECOND_CORE = 0.9
 # A mode is seen so often: its occurrences, times the sensors that take part. A shutdown counts once.
 RECURRING = 6
+# Shutdowns defy the commands if they make half of the sensors so many times harder to predict from those.
+DEFIANT = 2.0
 # Two stretches are alike if their sensors' offsets differ by less than this share.
 ALIKE = 0.5
 # The log must have so many rows with readings, and so many for each channel, to show what is usual.
@@ -62,7 +65,8 @@ def find_faults(table: Array, p: int, starts: NDArray[np.int_]) -> Faults:
         return Faults([], [])
 
     stops = shutdowns(history)
-    stops = [stop for stop in stops if stop.plain and len(stops) < RECURRING]
+    is_mode = len(stops) >= RECURRING and not _defies_commands(stops, history)
+    stops = [stop for stop in stops if stop.plain and not is_mode]
     running = history.read & ~rows_of(stops, len(table))
     if running.sum() < max(FEWEST_ROWS, ROWS_A_CHANNEL * len(moving)):
         return Faults([], [])
@@ -80,6 +84,24 @@ def rows_of(suspects: list[Suspect], count: int) -> Mask:
     for suspect in suspects:
         rows[suspect.start : suspect.stop] = True
     return rows
+
+
+def _defies_commands(stops: list[Suspect], history: History) -> bool:
+    """Tell whether commands step with these shutdowns, but the sensors jump as commands never make them.
+
+    No one linear model holds both that and normal running, so keeping them would blind the monitor.
+    """
+    edges = np.diff(rows_of(stops, len(history.table)).astype(float), prepend=0)
+    if not is_noticed(edges, step_scores(history.table[:, history.p :])):
+        return False
+    steps, orders = np.hsplit(np.diff(history.standard, axis=0, prepend=history.standard[:1]), [history.p])
+    recent = np.hstack([np.roll(orders, lag, axis=0) for lag in range(RUN_DOWN + 1)])
+
+    def errors(rows: Mask) -> Array:
+        return np.std(steps[rows] - recent[rows] @ np.linalg.lstsq(recent[rows], steps[rows])[0], axis=0)
+
+    running = history.read & ~rows_of(stops, len(edges)) & (edges == 0)
+    return bool(running.any() and np.mean(errors(history.read) > DEFIANT * errors(running)) >= 0.5)
 
 
 def _search(history: History, running: Mask) -> list[Suspect]:

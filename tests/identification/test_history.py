@@ -335,3 +335,15 @@ def test_any_odd_log_is_searched_without_error_and_alike_in_any_units(seed):
     assert log.left_out == log_of([record / 1024 for record in records]).left_out
     for stretch in log.left_out:
         assert 0 <= stretch.first_row <= stretch.last_row < len(records[stretch.record])
+
+
+def test_frequent_shutdowns_stay_only_if_a_linear_model_can_follow_them():
+    random = np.random.default_rng(0)
+    running = 1 - mode_rows(8, 70)
+    pump = random.uniform(2, 4, ROWS // 50).repeat(50) * running
+    flows = np.outer(pump, [10, 20, 30]) + running[:, None] * NOISE * random.standard_normal((ROWS, 3))
+    assert not rows_left_out(flows, {"pump": pump}).any()
+    levels = plant(0) * running[:, None]
+    found = rows_left_out(levels, {"pump": pump})
+    assert found[running == 0].all()
+    assert found[running == 1].sum() <= 2
