@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from benchmarks.common import table
-from streamslds.posterior.plant import signatures
+from streamslds.posterior.signatures import signatures
 from tests.alarms.test_attacks import biased, named_in_time
 from tests.alarms.test_false_alarms import false_alarms
 from tests.alarms.test_probability import EDGES, reliability

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamslds.alarms import version_1
+from streamslds.alarms import commands, handing_on
 from streamslds.alarms.companion import Companion
 from streamslds.alarms.events import Events
 from streamslds.alarms.incidents import Numbering
-from streamslds.alarms.machine import Machine
-from streamslds.alarms.table import MonitorTable, columns_of
+from streamslds.alarms.notices import say_once_if_no_levels
+from streamslds.alarms.table import FINAL_TIME, SCORE, MonitorTable, columns_of
+from streamslds.alarms.watcher import Watcher
 from streamslds.estimators.results import Event, MonitorBlock, MonitorStep
 from streamslds.estimators.samples import Converted, Samples, Transition
 from streamslds.estimators.streaming import StreamingEstimator
 from streamslds.formats import checkpoint
-from streamslds.kernel import sliding
 from streamslds.kernel.estimates import Estimate
 from streamslds.kernel.window import System
 from streamslds.methods import SBL, Method
@@ -31,6 +31,9 @@ from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
 
 _USUAL = SBL()
+# A model is stale when this share of the recent samples is unfamiliar, and there have been so many of those.
+_STALE_SHARE = 0.3
+_STALE_SAMPLES = 300
 
 
 class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
@@ -41,6 +44,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     - `filtered`, this sample's estimate: the state `x`, the attack `u`, and each input's `probability`;
     - `smoothed`, the final estimate of the sample `window - 1` back;
     - `cleaned`, the readings with the attack taken out;
+    - `expected` and `expected_std`, what the other channels say that each sensor should read;
     - `active`, the names of the inputs in alarm, and `score`, the strongest evidence;
     - `events`, the alarms that it raised or cleared, with their `kind`, `state`, `input`, `onset` and `size`.
 
@@ -76,11 +80,21 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         adapt: bool = True,
     ) -> None:
         self._active: tuple[str, ...]
+        self._companion: Companion | None
         self._incidents = Numbering()
-        self._rate, self._prune, self._adapt = checked_rate(false_alarm_rate), bool(prune), bool(adapt)
+        self._rate = checked_rate(false_alarm_rate)
+        self._prune = bool(prune)
+        self._adapt = bool(adapt)
         super().__init__(model, window, method)
         self._columns = columns_of(model.n, model.m, model.p)
+        self._intake.command_limits = commands.plausible(model)
+        # The time of the one sample that `_step` takes, and whether it was sent or is missing from a gap.
         self._time = np.empty(1)
+        self._sent = np.ones(1, bool)
+        self._orphans: tuple[
+            Event, ...
+        ] = ()  # events that clear the alarms of channels that a new model lacks
+        say_once_if_no_levels(model)
 
     @property
     def false_alarm_rate(self) -> float:
@@ -90,7 +104,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     @false_alarm_rate.setter
     def false_alarm_rate(self, rate: float) -> None:
         self._rate = checked_rate(rate)
-        self._machine.set_rate(self._rate)
+        self._watcher.set_rate(self._rate)
 
     @property
     def adapt(self) -> bool:
@@ -110,7 +124,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     @property
     def score(self) -> float:
         """The last step's score, or 0 before the first."""
-        return self._machine.score.item()
+        return float(self._watcher.status["score"])
 
     @property
     def active(self) -> tuple[str, ...]:
@@ -125,36 +139,40 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     @property
     def drift(self) -> dict[str, float]:
         """By sensor, what has been absorbed as slow change or accepted since the fit, in its units."""
-        return dict(zip(self.model.sensors, self._machine.shared.offsets.tolist(), strict=False))
+        shared = self._watcher.shared
+        offsets = shared.offsets[: self.model.p] + shared.sensors["gain"] * shared.sensors["drift"]
+        return dict(zip(self.model.sensors, offsets.tolist(), strict=True))
 
     @property
     def caution(self) -> dict[str, float]:
         """By input, up to how many times larger an attack must now be, because the quiet feed has strayed."""
-        widened = (self._machine.shared.scales / self._machine.plant.scales).reshape(TESTS, -1).max(axis=0)
-        return dict(zip(self.model.inputs, np.sqrt(widened).tolist(), strict=False))
+        widening = self._watcher.shared.tests["widening"][:TESTS].max(axis=0).clip(1)
+        return dict(zip(self.model.inputs, np.sqrt(widening).tolist(), strict=False))
 
     @property
     def unfamiliar(self) -> float:
-        """The share of recent samples that were in alarm or unlike the model's log."""
-        return 0.0
+        """The share of about the last thousand samples that were in alarm or unlike the model's log."""
+        verdict = self._watcher.verdict
+        return float(verdict["unfamiliar"] / max(verdict["samples"], 1))
 
     @property
     def stale(self) -> bool:
-        """Whether that share is so large that the model no longer fits."""
-        return False
+        """Whether that share is so large that a fitted model no longer fits."""
+        is_known = self.model.calibration is not None and self._watcher.verdict["samples"] > _STALE_SAMPLES
+        return bool(is_known and self.unfamiliar > _STALE_SHARE)
 
     @property
     def unwatched(self) -> tuple[str, ...]:
         """The silent or stuck sensors that were accepted. They are not watched until they read again."""
-        sensors = self._machine.panel.sensors
+        sensors = self._watcher.panel.sensors
         return tuple(self.model.sensors[i] for i in np.flatnonzero(sensors["status"] * sensors["excused"]))
 
     def accept(self, name: str | None = None, *, kind: str | None = None) -> tuple[Event, ...]:
         """Take what is in alarm on this input or sensor as the new normal; with no `name`, every open alarm.
 
-        A level becomes an offset, and added noise becomes part of the model's. A silent or stuck sensor
-        stays out of the estimates until it moves again. With `kind`, only alarms of that kind are accepted.
-        Return the events that clear the alarms.
+        A level becomes an offset, a change of unit a conversion, and added noise a part of the model's.
+        Drift is counted anew from where it is. A silent or stuck sensor stays out of the estimates until it
+        moves again. With `kind`, only alarms of that kind are accepted. Return the events that clear them.
         """
         events = self._incidents.label(self._events.accept(name, kind))
         self._active = self.active
@@ -170,37 +188,60 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         return events
 
     def forget_state(self) -> None:
-        """Forget the plant's state and the clock, as after a long gap. The next sample judges open alarms."""
-        still_open = self._events.open
-        self._start()
-        self._events.open = still_open
-        self._follows = True
+        """Forget the plant's state and the clock, as after a long gap. Call `flush` first to lose nothing.
+
+        Open alarms, what was accepted, and what was learnt of drift and noise all stay.
+        """
+        super()._start()
+        self._watcher.forget_state()
+        self._companion = None
+        self._follows = not self._prune
+
+    def with_model(self, model: Model) -> Monitor:
+        """Return a monitor for a new model, with the same settings, that goes on from this one.
+
+        Open alarms stay open until the new model has judged them. Those of channels that it lacks are cleared
+        by its first sample. It knows nothing yet of the plant's state, so call `flush` on this monitor first.
+        """
+        new = Monitor(model, method=self._method, **self._options())
+        new._index = self._index
+        new._incidents = copy.deepcopy(self._incidents)
+        new._start()
+        orphans = handing_on.hand_on(self._watcher, self._events, new._watcher, new._events)
+        new._orphans = self._orphans + new._incidents.label(orphans)
+        new._active = new.active
+        return new
 
     def flush(self) -> list[Estimate]:
         """Return the estimates that are not yet final, in order. No later step gives them again."""
-        machine, first, columns = self._machine, self._delivered, self._columns
-        out = np.empty((self._index - first, columns.chance.stop))
-        sliding.read_last(out, machine.ring, machine.systems, self._index)
+        first = self._delivered
+        columns = self._columns.filtered
+        out = np.empty((self._index - first, columns.stop))
+        self._watcher.read_last(out)
         self._delivered = self._index
         if self._companion is not None:
-            self._companion.complete(out)
+            self._companion.complete(out, columns)
         return [
-            Estimate(index, self._events.time_of(index), *columns.newest(row), row[columns.chance])  # type: ignore[call-arg]
-            for index, row in enumerate(out, first)
+            columns.estimate(index, self._events.time_of(index), row) for index, row in enumerate(out, first)
         ]
 
     def _start(self) -> None:
         super()._start()
-        self._machine = Machine(self.model, self._lag, self._index)
-        self._machine.set_rate(self._rate)
-        self._machine.status["adapts"] = self._adapt
-        self._events = Events(self._machine)
+        self._watcher = Watcher(self.model, self._lag, self._index, self._rate, self._adapt)
+        self._events = Events(self._watcher)
         self._active = ()
-        self._companion: Companion | None = None
-        self._follows = not self._prune
-        if self._follows or self._machine.plant.trust["resolved"][0] or self._method != _USUAL:
+        self._companion = None
+        self._follows = not self._prune  # whether a companion must see each sample
+        if self._follows or self._watcher.plant.settings["placeable"][0] or self._method != _USUAL:
             # Whatever a companion must compile, work out or refuse is done now, and not in mid-attack.
-            Companion(self._machine, self._method, self._index)
+            Companion(self._watcher, self._method, self._index)
+
+    def _approach(self, time: float, gap: int) -> tuple[MonitorStep, ...]:
+        self._sent[0] = False
+        try:
+            return super()._approach(time, gap)
+        finally:
+            self._sent[0] = True
 
     def _step(
         self,
@@ -209,66 +250,87 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         time: float | None,
         skipped: tuple[MonitorStep, ...],
     ) -> MonitorStep:
-        intake, columns = self._intake, self._columns
-        out, final = np.empty(columns.width), None
-        events: tuple[Event, ...] = ()
+        columns = self._columns
+        out = np.empty((1, columns.width))
+        row = out[0]
         self._time[0] = math.nan if time is None else time
         if system is not None:
-            self._machine.bring(system)
-        if (
-            self._machine.run(
-                sample.readings, sample.values, sample.known, self._time, out[None], system is not None
-            )
-            or self._follows
-        ):
-            events, self._active = self._incidents.label(self._events.news()), self.active
-            self._accompany(out)
-        elif len(self._active) > 1:
-            self._active = self.active
-        if self._index - self._lag >= self._delivered:
-            then = out.item(-1)
-            final = Estimate(  # type: ignore[call-arg]
-                self._delivered,
-                then if then == then else None,
-                *columns.oldest(out),
-                out[columns.final_chance],
-            )
-            self._delivered += 1
-        if skipped:
-            events = (*(event for step in skipped for event in step.events), *events)
-        now, cleaned = (
-            Estimate(self._index - 1, time, *columns.newest(out), out[columns.chance]),  # type: ignore[call-arg]
-            out[columns.cleaned],
-        )
-        if intake.converts:
-            intake.as_read(cleaned, sample)
-        unknown = np.full(len(cleaned), np.nan)
-        return MonitorStep(now, final, skipped, out.item(-2), self._active, events, cleaned, unknown, unknown)
-
-    def _block(self, samples: Samples) -> MonitorTable:
-        first, converted, times, rows = samples
-        out, done = np.empty((len(times), self._columns.width)), 0
-        events: list[Event] = []
-        arrays = converted.readings, converted.values, converted.known, times, out
-        while done < len(out):
-            stop = done + 1 if self._follows else len(out)
-            part = arrays if stop - done == len(out) else map(itemgetter(slice(done, stop)), arrays)
-            count = self._machine.run(*part, False)  # type: ignore[call-arg]
-            done = done + count if count else stop
-            if count or self._follows:
-                events += self._incidents.label(self._events.news())
-                self._accompany(out[done - 1])
+            self._watcher.bring(system)
+        has_news = self._watcher.run(sample, self._time, self._sent, out, system is not None)[1]
+        events: tuple[Event, ...] = ()
+        if has_news or self._follows or self._orphans:
+            events = self._news(row)
         if events or len(self._active) > 1:
             self._active = self.active
-        delivered = self._delivered
-        final_row = delivered + self._lag - 1 - first
-        self._delivered += max(len(out) - final_row, 0)
+        if skipped:
+            events = (*(event for step in skipped for event in step.events), *events)
+
+        smoothed = None
+        if self._index - self._lag >= self._delivered:
+            then = row.item(FINAL_TIME)
+            smoothed = columns.smoothed.estimate(self._delivered, None if math.isnan(then) else then, row)
+            self._delivered += 1
         if self._intake.converts:
-            self._intake.as_read(out[:, self._columns.cleaned], converted)
-        alarmed = bool(events or self._active)
-        return MonitorTable(
-            self._columns, out, times, rows, tuple(events), first, final_row, delivered, alarmed
+            self._as_read(out, sample)
+        return MonitorStep(
+            columns.filtered.estimate(self._index - 1, time, row),
+            smoothed,
+            skipped,
+            row.item(SCORE),
+            self._active,
+            events,
+            row[columns.cleaned],
+            row[columns.expected],
+            row[columns.expected_std],
         )
+
+    def _block(self, samples: Samples) -> MonitorTable:
+        count = len(samples.times)
+        out = np.empty((count, self._columns.width))
+        sent = np.zeros(count, bool)
+        sent[samples.rows] = True
+        events: list[Event] = []
+        done = 0
+        while done < count:
+            part = slice(done, done + 1 if self._follows or self._orphans else count)
+            rows = samples.converted.rows(part)
+            taken, has_news = self._watcher.run(rows, samples.times[part], sent[part], out[part], False)
+            done += taken
+            if has_news or self._follows or self._orphans:
+                events += self._news(out[done - 1])
+        if events or len(self._active) > 1:
+            self._active = self.active
+        if self._intake.converts:
+            self._as_read(out, samples.converted)
+
+        first_final = self._delivered
+        final_row = first_final + self._lag - 1 - samples.first
+        self._delivered += max(count - final_row, 0)
+        return MonitorTable(
+            self._columns,
+            out,
+            samples.times,
+            samples.rows,
+            tuple(events),
+            samples.first,
+            final_row,
+            first_final,
+        )
+
+    def _news(self, row: Array) -> tuple[Event, ...]:
+        """Return the last sample's events, and let the companion, if one is wanted, complete its row."""
+        events = self._orphans + self._incidents.label(self._events.news())
+        self._orphans = ()
+        self._accompany(row)
+        return events
+
+    def _as_read(self, out: Array, samples: Converted) -> None:
+        """Turn the cleaned and the expected readings back into totals and wrapped angles."""
+        cleaned = out[:, self._columns.cleaned]
+        expected = out[:, self._columns.expected]
+        expected -= cleaned
+        self._intake.as_read(cleaned, samples)
+        expected += cleaned
 
     def _as_block(self, table: MonitorTable) -> MonitorBlock:
         return table.block()
@@ -280,24 +342,24 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
             times=np.concatenate([part.times for part in parts]),
             rows=rows,
             events=tuple(event for part in parts for event in part.events),
-            alarmed=any(part.alarmed for part in parts),
         )
 
     def _accompany(self, row: Array) -> None:
         """Start or stop the companion as the last sample asks, and put its estimates in that sample's row."""
-        machine, board = self._machine, self._machine.board
-        board["crowded"] &= machine.status["now"] - board["stirred"] < self._lag
-        self._follows = not self._prune or bool(board["crowded"])
+        watcher = self._watcher
+        verdict = watcher.verdict
+        verdict["crowded"] &= watcher.status["now"] - verdict["crowd_last"] < self._lag
+        self._follows = not self._prune or bool(verdict["crowded"])
         if not self._follows:
             self._companion = None
             return
         if self._companion is None:
-            first = max(int(board["gathered"]), machine.oldest())
-            self._companion = Companion(machine, self._method, first)
-        self._companion.follow(row)
+            first = min(max(int(verdict["crowd_start"]), watcher.oldest()), int(watcher.status["now"]))
+            self._companion = Companion(watcher, self._method, first)
+        self._companion.follow(row, self._columns)
 
     def _retime(self, transition: Transition) -> None:
-        self._machine.retime(transition)
+        self._watcher.retime(transition)
         if self._companion is not None:
             self._companion._retime(transition)
 
@@ -309,24 +371,24 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         }
 
     def _state(self) -> dict[str, Array]:
-        state = super()._state() | self._machine.state() | {"events": self._events.state()}
+        state = super()._state() | self._watcher.state() | {"events": self._events.state()}
         state["incidents"] = self._incidents.state(self.alarms)
         return state | checkpoint.nest("companion", self._companion._state() if self._companion else {})
 
-    def _restore(self, state: Mapping[str, Array], version: int) -> None:
-        super()._restore(state, version)
-        if version == 1:
-            self._events.restore(state["alarms"])
-            version_1.migrate(state, self._machine, self._events, self._accompany)
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        super()._restore(state)
+        if "summary/status" in state:
+            self._watcher.restore_summary(state, self._index)
         else:
-            self._machine.restore(state, self._index)
-            self._events.restore(state["events"])
-            if saved := checkpoint.part("companion", state):
-                self._companion, self._follows = Companion(self._machine, self._method, 0), True
-                self._companion._restore(saved, version)
-                if self._companion.index != self._index:
-                    raise ValueError("its counts disagree")
-        if self._index - self._delivered >= self._lag or self._delivered < self._machine.status["first"]:
+            self._watcher.restore(state, self._index)
+        self._events.restore(state["events"])
+        if saved := checkpoint.part("companion", state):
+            self._companion = Companion(self._watcher, self._method, 0)
+            self._follows = True
+            self._companion._restore(saved)
+            if self._companion.index != self._index:
+                raise ValueError("its counts disagree")
+        if self._index - self._delivered >= self._lag or self._delivered < self._watcher.status["first"]:
             raise ValueError("its counts disagree")
         self._incidents = Numbering.restored(state.get("incidents"), list(self._events.open.values()))
         self._active = self.active

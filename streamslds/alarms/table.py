@@ -3,32 +3,50 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate, pairwise
-from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamslds.estimators.results import Event, MonitorBlock
-from streamslds.kernel.estimates import Estimates
+from streamslds.kernel.estimates import Estimate, Estimates
 from streamslds.support.arrays import Array
 
 SCORE, FINAL_TIME = -2, -1
 
 
-class Columns:
-    """Where things stand in a row, of a model with n states, m inputs and p sensors.
+def _slices(start: int, widths: list[int]) -> list[slice]:
+    return [slice(*pair) for pair in pairwise(accumulate(widths, initial=start))]
 
-    A row has x, u, their standard deviations and the inputs' probabilities, and the same of the estimate that
-    became final. Then come the cleaned readings, the inputs' evidence, the `SCORE` and the `FINAL_TIME`.
-    """
+
+class EstimateColumns:
+    """Where one estimate stands in a row, for n states and m inputs."""
+
+    def __init__(self, start: int, n: int, m: int) -> None:
+        self.x, self.u, self.x_std, self.u_std, self.probability = _slices(start, [n, m, n, m, m])
+        self.stop = self.probability.stop
+
+    def estimate(self, index: int, time: float | None, row: Array) -> Estimate:
+        """Return the estimate in a row. Its arrays are views of that row."""
+        return Estimate(
+            index, time, row[self.x], row[self.u], row[self.x_std], row[self.u_std], row[self.probability]
+        )
+
+    def estimates(self, first: int, times: Array, rows: Array) -> Estimates:
+        """Return the estimates in consecutive rows, as views of them."""
+        parts = (rows[:, part] for part in (self.x, self.u, self.x_std, self.u_std, self.probability))
+        return Estimates(np.arange(first, first + len(rows)), times, *parts)
+
+
+class Columns:
+    """Where things stand in a row, for n states, m inputs and p sensors. The last two are named above."""
 
     def __init__(self, n: int, m: int, p: int) -> None:
-        *edges, self.width = accumulate((*(n, m, n, m, m) * 2, p, m, 2), initial=0)
-        cuts = [slice(*pair) for pair in pairwise(edges)]
-        self.newest, self.oldest = itemgetter(*cuts[:4]), itemgetter(*cuts[5:9])
-        self.chance, self.final_chance, self.cleaned, self.evidence = cuts[4], *cuts[9:]
-        self.of_all = itemgetter(*((..., cut) for cut in (*cuts[:5], *cuts[10:], SCORE)))
-        self.of_final = itemgetter(*((..., cut) for cut in (*cuts[5:10], FINAL_TIME)))
+        self.filtered = EstimateColumns(0, n, m)
+        self.smoothed = EstimateColumns(self.filtered.stop, n, m)
+        self.cleaned, self.expected, self.expected_std, self.evidence = _slices(
+            self.smoothed.stop, [p, p, p, m]
+        )
+        self.width = self.evidence.stop + 2
 
 
 columns_of = lru_cache(maxsize=64)(Columns)
@@ -36,12 +54,11 @@ columns_of = lru_cache(maxsize=64)(Columns)
 
 @dataclass(slots=True, eq=False)
 class MonitorTable:
-    """A `MonitorBlock` before it is cut into its arrays, which takes as long as a small plant's five samples.
+    """A `MonitorBlock` before it is cut into its arrays.
 
     Attributes:
         first: The index of row 0.
         final_row, first_final: The first row whose estimate became final, and that estimate's index.
-        alarmed: False if no input is in alarm in any row.
     """
 
     columns: Columns
@@ -52,22 +69,21 @@ class MonitorTable:
     first: int
     final_row: int
     first_final: int
-    alarmed: bool
 
     def block(self) -> MonitorBlock:
         """Return the same, as named views of the table."""
+        columns = self.columns
         final = self.out[self.final_row :]
-        *newest, cleaned, evidence, score = self.columns.of_all(self.out)
-        *oldest, final_times = self.columns.of_final(final)
+        evidence = self.out[:, columns.evidence]
         return MonitorBlock(
-            Estimates(np.arange(self.first, self.first + len(score)), self.times, *newest),
-            Estimates(np.arange(self.first_final, self.first_final + len(final)), final_times, *oldest),
-            self.rows,
-            score,
-            evidence > 0.0,
-            self.events,
-            cleaned,
-            evidence,
-            np.full(cleaned.shape, np.nan),
-            np.full(cleaned.shape, np.nan),
+            filtered=columns.filtered.estimates(self.first, self.times, self.out),
+            smoothed=columns.smoothed.estimates(self.first_final, final[:, FINAL_TIME], final),
+            rows=self.rows,
+            score=self.out[:, SCORE],
+            active=evidence > 0.0,
+            events=self.events,
+            cleaned=self.out[:, columns.cleaned],
+            evidence=evidence,
+            expected=self.out[:, columns.expected],
+            expected_std=self.out[:, columns.expected_std],
         )

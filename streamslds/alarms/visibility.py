@@ -1,8 +1,9 @@
 """What a monitor can see, found by giving its own tests each attack with no noise.
 
 The tests for a bias are linear in the attack and have unit variance, so one run of a unit attack gives the
-size that crosses the threshold with any chosen probability. An identified model also clips its residuals and
-follows their variance, so its sizes are refined by running those.
+size that crosses the threshold with any chosen probability. An identified model also clips its residuals,
+follows the plant and widens its tests, so its sizes are refined by running those. They are for calm running:
+in a burst of noise, an attack must be larger.
 """
 
 import math
@@ -13,8 +14,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from streamslds.model import Model
-from streamslds.posterior.plant import matrices, plant_of, settled, signatures
-from streamslds.posterior.prior import CUT, ECHO, MEMORIES, NOISE_TIME
+from streamslds.posterior.learning import LARGEST_STRAIN, PULL_RATE, STRAIN_LOOKS
+from streamslds.posterior.plant import calibrated_tests, plant_of, settings_of
+from streamslds.posterior.prior import ECHO, LEVEL_TEST, MEMORIES, OUTLIER, STEP_TESTS
+from streamslds.posterior.signatures import matrices, settled, signatures
 from streamslds.posterior.threshold import threshold
 from streamslds.support.arrays import Array
 
@@ -74,7 +77,7 @@ def analyse(
             (np.eye(HORIZON)[0], 1),
             (np.ones(SOON), _ROUNDS),
             (np.ones(HORIZON), _ROUNDS),
-            (np.arange(1.0, RAMP_HORIZON + 1), 1),
+            (np.arange(1.0, RAMP_HORIZON + 1), _ROUNDS),
         )
     )
     reaches, found = model.D.any(axis=0) | (plant_of(model).inputs["delay"][:m] > 0), []
@@ -119,11 +122,23 @@ def _smallest(model: Model, shape: Array, adapt: bool, needed: float, rounds: in
 
 
 def _clipped(mean: Array) -> Array:
-    """Return the mean of N(mean, 1) after it is clipped at ±CUT."""
+    """Return the mean of N(mean, 1) after it is clipped at ±OUTLIER."""
     above, below = (
-        x * ndtr(x) + np.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in (mean + CUT, mean - CUT)
+        x * ndtr(x) + np.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in (mean + OUTLIER, mean - OUTLIER)
     )
-    return above - below - CUT
+    return above - below - OUTLIER
+
+
+def _level_precisions(model: Model) -> Array:
+    """Return what a unit attack on each input adds to its test on levels, which is 0 if it has none."""
+    precisions = np.zeros(model.m)
+    if (levels := model.levels) is None:
+        return precisions
+    inputs = plant_of(model).inputs[: model.m]
+    own = np.flatnonzero(inputs["sensor"] >= 0)
+    std = levels.typical_std[inputs["sensor"][own]] * np.sqrt(calibrated_tests(model)[0, LEVEL_TEST, own])
+    precisions[own] = np.abs(inputs["unit"][own]) / std
+    return precisions
 
 
 def _respond(
@@ -134,30 +149,51 @@ def _respond(
     The evidence has a column for each attacked input, and with `rivals` a row for each that is tested. It is
     that of a unit attack, or of attacks of these `sizes` divided by them.
     """
-    plant, m, (whiten, G) = plant_of(model), model.m, settled(model)
+    settings = settings_of(model)
+    m = model.m
+    whitening, gain = settled(model)
     B, D = (each[:, :m] for each in matrices(model))
+    rotation = plant_of(model).rotation
     memories = np.array(MEMORIES)[:, None, None]
-    scales = plant.scales.reshape(-1, len(plant.inputs))[: len(MEMORIES), :m, None]
-    turn, seen = plant.rotation, signatures(model)[..., :m].swapaxes(1, 2)
-    spread = np.sqrt(scales * (seen**2).sum(axis=2, keepdims=True) / (1 - memories**2))
-    tests = seen / np.where(spread > 0, spread, np.inf) @ turn
-    loudness = np.ones((model.p, 1))
+    seen = signatures(model)[..., :m].swapaxes(1, 2)
+    variances = calibrated_tests(model)[0, :STEP_TESTS, :m, None]
+    spread = np.sqrt(variances * (seen**2).sum(axis=2, keepdims=True) / (1 - memories**2))
+    tests = seen / np.where(spread > 0, spread, np.inf) @ rotation
+    level_precisions = _level_precisions(model)
+    follows = adapt * (level_precisions > 0) / settings.drift_time
+
     # The filter's error stays finite even where the plant is unstable.
-    error, offsets, sums = np.zeros(B.shape), np.zeros(D.shape), np.zeros(())
-    for u in shape:
-        innovation = model.C @ error + D * u - offsets
-        white, error = whiten @ innovation, model.A @ error + B * u - G @ innovation
-        offsets += adapt * plant.drift_gain.T @ turn.T @ white
-        residuals = np.repeat([turn.T @ white / np.sqrt(loudness)], len(MEMORIES), axis=0)
+    error = np.zeros(B.shape)
+    mean = np.zeros(D.shape)
+    variance = np.ones(D.shape)
+    sums = np.zeros(())
+    drift, pull, level = np.zeros((3, m))
+    looks = (1 + np.append(MEMORIES, 0.0)) / (1 - np.append(MEMORIES, 0.0))
+    strain_times = np.maximum(settings.strain_time, STRAIN_LOOKS * looks)[:, None]
+    strain, widening = np.ones((2, STEP_TESTS + 1, m))
+    for attack in shape:
+        innovation = model.C @ error + D * attack
+        white = whitening @ innovation
+        error = model.A @ error + B * attack - gain @ innovation
+        residual = rotation.T @ white - mean
+        mean += adapt * residual / settings.mean_time
+        pull += (attack - drift - pull) * PULL_RATE * follows
+        drift += pull * follows
+        level += (1 - settings.level_memory) * ((attack - drift) * level_precisions - level)
+
+        residuals = np.repeat([residual / np.sqrt(variance)], STEP_TESTS, axis=0)
         if sizes is not None:
             kept = _clipped(residuals[0] * sizes)
             residuals[ECHO + 1 :] = kept / sizes
-            loudness = np.minimum(
-                loudness + (1 + (kept**2 - 1) * loudness) / NOISE_TIME, plant.loudest[:, None]
-            )
-        matches = (
-            tests @ residuals if rivals else (tests * residuals.swapaxes(1, 2)).sum(axis=2, keepdims=True)
-        )
-        sums = memories * sums + matches
-        z = np.abs(sums).max(axis=0)
-        yield z if rivals else z[:, 0], (white**2).sum(axis=0)
+            variance += (1 + (kept**2 - 1) * variance) / settings.usual_time
+        if rivals:
+            sums = memories * sums + tests @ residuals
+            yield np.maximum(np.abs(sums).max(axis=0), np.diag(np.abs(level))), (white**2).sum(axis=0)
+            continue
+        sums = memories * sums + (tests * residuals.swapaxes(1, 2)).sum(axis=2, keepdims=True)
+        z = np.abs(np.vstack([sums[..., 0], level])) / np.sqrt(widening)
+        if sizes is not None and adapt:
+            square = np.minimum(1 + (z * sizes) ** 2 * widening, LARGEST_STRAIN**2 * widening)
+            strain += (square - strain) / strain_times
+            widening += (strain - widening) / strain_times
+        yield z.max(axis=0), (white**2).sum(axis=0)

@@ -38,15 +38,14 @@ class Converted(NamedTuple):
     commands: Array
     effects: Array
 
-    def row(self, k: int) -> "Converted":
-        """Return the k-th sample alone."""
-        one = slice(k, k + 1)
+    def rows(self, part: slice) -> "Converted":
+        """Return some of the samples."""
         return Converted(
-            self.raw[one],
-            self.readings[one],
-            self.values[one],
-            self.known[one],
-            self.commands[one],
+            self.raw[part],
+            self.readings[part],
+            self.values[part],
+            self.known[part],
+            self.commands[part],
             self.effects,
         )
 
@@ -88,6 +87,8 @@ class Intake:
         self.model = model
         self.forms, self._effects = _shared_by_feeds(model)
         self._channels = Channels([*map(model.kinds.get, model.sensors)], model.C @ model.x0 + model.y_offset)
+        # For each command, the lowest and highest plausible value and the largest plausible step.
+        self.command_limits = np.tile([-math.inf, math.inf, math.inf], (len(model.commands), 1))
         self._first_fault = ready(_first_fault)
         self._subtract_known = ready(_subtract_known)
         self.reset()
@@ -128,7 +129,15 @@ class Intake:
         known = np.empty(readings.shape)
         commands = np.empty((count, len(self._in_force)))
         self._subtract_known(
-            values, known, commands, raw, readings, effects, self._last_known, self._in_force
+            values,
+            known,
+            commands,
+            raw,
+            readings,
+            effects,
+            self.command_limits,
+            self._last_known,
+            self._in_force,
         )
         return Converted(raw, readings, values, known, commands, effects)
 
@@ -186,7 +195,7 @@ def _first_fault(raw: Array, last_known: Array) -> int:
     return -1
 
 
-@compiled(Matrix, Matrix, Matrix, Matrix, Matrix, Matrix, Vector, Vector)
+@compiled(Matrix, Matrix, Matrix, Matrix, Matrix, Matrix, Matrix, Vector, Vector)
 def _subtract_known(
     values: Array,
     known: Array,
@@ -194,6 +203,7 @@ def _subtract_known(
     raw: Array,
     readings: Array,
     effects: Array,
+    limits: Array,
     last_known: Array,
     in_force: Array,
 ) -> None:
@@ -205,9 +215,11 @@ def _subtract_known(
             values[k, i] = offsets[i]
         for j in range(len(in_force)):
             command = raw[k, p + j]
-            if not math.isnan(command):
+            lowest, highest, largest_step = limits[j, 0], limits[j, 1], limits[j, 2]
+            is_wild = command < lowest or command > highest or abs(command - last_known[j]) > largest_step
+            if not (math.isnan(command) or is_wild):
                 last_known[j] = in_force[j] = command
-            elif is_bad(command):
+            elif is_wild or is_bad(command):
                 if math.isnan(last_known[j]):
                     last_known[j] = 0.0
                 in_force[j] = math.nan

@@ -121,7 +121,7 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
         steps = []
         for k, time in enumerate(samples.times.tolist()):
             self._index = samples.first + k + 1
-            steps.append(self._step(samples.converted.row(k), None, _time_or_none(time), ()))
+            steps.append(self._step(samples.converted.rows(slice(k, k + 1)), None, _time_or_none(time), ()))
         n, m = self.model.n, self.model.m
         filtered = Estimates.of([step.filtered for step in steps], n, m)
         smoothed = Estimates.of([step.smoothed for step in steps if step.smoothed is not None], n, m)
@@ -181,8 +181,8 @@ class FixedLagSmoother(StreamingEstimator[Step, Block, Block]):
             **checkpoint.nest("window", self._window.state()),
         }
 
-    def _restore(self, state: Mapping[str, Array], version: int) -> None:
-        super()._restore(state, version)
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        super()._restore(state)
         self._window.restore(checkpoint.part("window", state))
         times = state["times"].tolist()
         self._times.extend(map(_time_or_none, times))

@@ -165,7 +165,7 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
             raise ValueError("the saved state was made for another model")
         try:
             estimator = cls(model, method=registry.rebuild(header["method"]), **header["options"])
-            estimator._restore(estimator_states.migrated(header, state), header["version"])
+            estimator._restore(estimator_states.migrated(header, state))
         except (ValueError, TypeError, LookupError, OverflowError, StopIteration) as error:
             raise ValueError(f"the saved state is damaged: {error!r}") from None
         return estimator
@@ -304,8 +304,8 @@ class StreamingEstimator(ABC, Generic[S, B, T]):
             **self._intake.state(),
         }
 
-    def _restore(self, state: Mapping[str, Array], version: int) -> None:
-        """Take back a `_state`, which was migrated from this `version` of the format."""
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        """Take back a `_state`, or what an earlier version of it was migrated to."""
         self._index, self._delivered = map(int, state["counts"])
         if not 0 <= self._delivered <= self._index:
             raise ValueError("its counts disagree")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamslds.formats import checkpoint, monitor_states
 from streamslds.support.arrays import Array
 
 
@@ -18,6 +19,7 @@ def migrated(header: Mapping[str, Any], state: Mapping[str, Array]) -> dict[str,
         # No command could be unknown, in the estimator or in a smoother that a monitor had inside it.
         for name in {"commands", "companion/commands"} & state.keys():
             state[f"{name}_in_force"] = state[name]
+        _summarise_posterior(header, state)
     return state
 
 
@@ -28,3 +30,14 @@ def _add_clock(header: Mapping[str, Any], state: dict[str, Array]) -> None:
     state["own_step_to"] = np.array(-1.0)
     if header["estimator"] != "Monitor":
         state["times"] = state["times"][1:]
+
+
+def _summarise_posterior(header: Mapping[str, Any], state: dict[str, Array]) -> None:
+    """Version 3 has another posterior, in a monitor and in the method `persistent`."""
+    if header["estimator"] == "Monitor" and header["version"] == 1:
+        state |= monitor_states.monitor_from_1(state, header["options"]["window"])
+    elif header["estimator"] == "Monitor":
+        state |= monitor_states.monitor_from_2(state)
+    for prefix in ("window/guest", "companion/window/guest"):
+        if guest := checkpoint.part(prefix, state):
+            state |= checkpoint.nest(prefix, monitor_states.persistent_from_2(guest))

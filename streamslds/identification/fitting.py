@@ -22,6 +22,7 @@ from streamslds.identification.log import (
     with_delayed_inputs,
     with_delays,
 )
+from streamslds.identification.mixtures import fit_levels
 from streamslds.identification.realisation import Realisation, System
 from streamslds.identification.regression import Regression, best_setting, gram
 from streamslds.model import ChannelInfo, ChannelKind, Model
@@ -159,11 +160,11 @@ def fit_log(
     log = with_delays(log, affordable(delays))
     report(0.2)
 
-    records = [with_delayed_columns(record, log.delays) for record in records]
-    model, fold_models, errors = _state_space(with_delayed_inputs(log), records, order, feedthrough)
+    with_delays_added = [with_delayed_columns(record, log.delays) for record in records]
+    model, fold_models, errors = _state_space(with_delayed_inputs(log), with_delays_added, order, feedthrough)
     report(0.6)
 
-    calibration = calibrate(log, fold_models)
+    calibration = calibrate(log, fold_models, errors, *fit_levels(log, records))
     model = model.replace(dt=log.dt, kinds=log.kinds, calibration=calibration)
     model = _with_infos(model, log.infos)
     report(1.0)

@@ -6,14 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from streamslds.formats import checkpoint
 from streamslds.kernel.estimates import Result
 from streamslds.kernel.jit import ready
 from streamslds.kernel.sliding import MEAN, PROBABILITY, VARIANCE, Systems
 from streamslds.kernel.window import Window
 from streamslds.methods.base import Method
-from streamslds.posterior import filters, priors, state, update
-from streamslds.posterior.plant import plant_of, system_of, usual_system
+from streamslds.posterior import handover, update
+from streamslds.posterior.levels import no_mixtures
+from streamslds.posterior.posterior import KnownAttack, Posterior
 from streamslds.posterior.prior import BIAS
+from streamslds.posterior.signatures import system_of, usual_system
 from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
 
@@ -54,11 +57,13 @@ class Persistent(Method):
         window.guest.take_again(window)
 
     def fit(self, window: Window) -> Result:
-        posterior, biases = window.guest, np.zeros((len(window), window.model.m))
+        posterior = window.guest
+        # For each sample of a bias, one more than the number of the sample at which it took its level.
+        biases = np.zeros((len(window), window.model.m))
         for k, since in enumerate(biases):
             posterior.take(window, k)
-            told = posterior.shared.inputs[: len(since)]
-            since[:] = np.where(told["told"] == BIAS, told["told_since"] + 1, 0)
+            told = posterior.inputs[: len(since)]
+            since[:] = np.where(told["told_shape"] == BIAS, told["told_since"] + 1, 0)
         posterior.hand_over(window)
         # A bias is one number, so its last estimate holds for all of its samples.
         for j in np.flatnonzero(biases.any(axis=0)).tolist():
@@ -71,55 +76,81 @@ class Persistent(Method):
 
 
 class _Posterior:
-    """The posterior of one window's samples, and the priors that it has given them."""
+    """The posterior of one window's samples, and the priors that it has given them.
+
+    A window holds its samples less their known part, so this posterior has no levels to judge them by.
+    """
 
     def __init__(self, window: Window, rate: float) -> None:
         model = window.model
-        self.plant, usual = plant_of(model), usual_system(model)
-        self.pool, self.shared = state.allocate(model.n, len(self.plant.inputs), model.p)
-        self._priors = np.zeros((window.capacity, 3, len(self.plant.inputs)))
-        # The model's matrices, and those of the last sample that had its own.
-        self._systems = Systems(*(np.concatenate([each, each]) for each in (usual.M, usual.Mt, usual.noise)))
-        self._take, self._tell = ready(update.take), ready(priors.tell)
-        self._status = self.shared.status[0]
-        self._status["threshold"], self._status["now"] = threshold(model, rate), -1
+        self._posterior = Posterior(model, 0, threshold(model, rate))
+        self._status = self._posterior.status
+        self._arrays = self._posterior.plant, self._posterior.pool, self._posterior.shared
+        self.inputs = self._posterior.shared.inputs
+        self._priors = np.zeros((window.capacity, 3, len(self.inputs)))
+        self._no_mixtures = no_mixtures()
+        self._nothing = np.concatenate([np.zeros(model.p), np.full(len(model.commands), np.nan)])
+        self._take = ready(update.take)
+        self._tell = ready(handover.tell)
+        if model.continuous is not None:
+            ready(update.predict_again)
 
     def take(self, window: Window, k: int) -> None:
         """Take the window's k-th sample."""
         if self._status["now"] < 0:
-            state.begin(self.plant, self.pool, self.shared, 0, *window.prior)
-        sample, own = window.samples[k], self._install(window, k)
-        self._take(self.plant, self._systems, self.pool, self.shared, sample[: window.model.p], sample, own)
-        self._tell(self.plant, self.pool, self.shared, self._priors)
+            self._posterior.restart(*window.prior)
+        plant, pool, shared = self._arrays
+        has_own = bool(window.buffers.system[window.first + k])
+        system = self._system(window, k)
+        known, commands = self._nothing[: window.model.p], self._nothing[window.model.p :]
+        sample = window.samples[k]
+        self._take(
+            plant,
+            self._no_mixtures,
+            pool,
+            shared,
+            system.Mt[0],
+            system.noise[0],
+            has_own,
+            sample,
+            known,
+            commands,
+        )
+        self._tell(plant, pool, shared, self._priors)
 
     def take_again(self, window: Window) -> None:
         """Predict anew from the newest sample, whose step to the next has changed."""
-        p, n = window.model.p, window.model.n
-        self._status["system"] = self._install(window, len(window) - 1)
-        self.pool.sample[:, p : p + n] = window.samples[-1, p:]
-        filters.run_again(self._systems, self.pool, self.shared)
+        system = self._system(window, len(window) - 1)
+        drift = window.samples[-1, window.model.p :]
+        self._posterior.retime(system.Mt[0], system.noise[0], drift, _next_state(window))
 
     def hand_over(self, window: Window) -> None:
         """Give the window's samples their priors."""
         rows = np.arange(self._status["now"] + 1 - len(window), self._status["now"] + 1) % len(self._priors)
         given = self._priors[rows, :, : window.model.m]
-        window.mean, window.variance = given[:, MEAN], given[:, VARIANCE]
+        window.mean = given[:, MEAN]
+        window.variance = given[:, VARIANCE]
         window.track("probability")[...] = given[:, PROBABILITY]
 
     def state(self) -> dict[str, Array]:
-        return state.save(self.pool, self.shared) | {"priors": self._priors}
+        return checkpoint.nest("posterior", self._posterior.state()) | {"priors": self._priors}
 
     def restore(self, window: Window, saved: Mapping[str, Array]) -> None:
-        if len(window):
-            state.load(self.plant, self.pool, self.shared, saved)
-            self._priors[...] = saved["priors"].reshape(self._priors.shape)
-            self._status["system"] = self._install(window, len(window) - 1)
-            filters.run_again(self._systems, self.pool, self.shared)
+        if not len(window):
+            return
+        self._priors[...] = saved["priors"].reshape(self._priors.shape)
+        if "summary/status" not in saved:
+            self._posterior.restore(checkpoint.part("posterior", saved))
+            return
+        # An earlier version had another posterior, of which `formats.monitor_states` keeps the attacks.
+        self._status["first"], self._status["now"], _ = saved["summary/status"]
+        self._posterior.restart(*_next_state(window), KnownAttack.by_input(saved["summary/attacks"]))
 
-    def _install(self, window: Window, k: int) -> int:
-        """Return which of the systems the k-th sample has, after keeping its own if it brought any."""
-        if not window.buffers.system[window.first + k]:
-            return 0
-        own, systems = system_of(window.model, *window.system(k)), self._systems
-        systems.M[1], systems.Mt[1], systems.noise[1] = own.M[0], own.Mt[0], own.noise[0]
-        return 1
+    def _system(self, window: Window, k: int) -> Systems:
+        if window.buffers.system[window.first + k]:
+            return system_of(window.model, *window.system(k))
+        return usual_system(window.model)
+
+
+def _next_state(window: Window) -> tuple[Array, Array]:
+    return window.buffers.path[window.stop, window.model.p :], window.buffers.U[window.stop]

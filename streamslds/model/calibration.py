@@ -4,16 +4,18 @@ import json
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
+from streamslds.model.levels import Levels
 from streamslds.support.arrays import numbers, shaped, whole
 
-VERSION = 2
-_SINCE_2 = ("sensors", "excess")
+VERSION = 3
+# Entries that earlier versions lack are left out while they are empty, so that old fingerprints stay.
+_LATER = ("sensors", "excess", "mean_squares", "burstiness", "resting", "constant_commands", "levels")
 _TESTS = 8
+MOST_RESTING = 3  # values of one sensor: zero, and the two ends of its range
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -24,17 +26,17 @@ class Calibration:
         scales: For each input by name, what divides the evidence of each of its tests: two for a spike,
             four for a bias, one for added noise and one for a freeze. All are 1 for an exact model.
         residual_scales: The same for an input that has none of its own.
-        tail: (level, rate, exponent): the score rose above `level` at `rate` times a sample, and does
-            so k times more rarely above k**exponent times that level. Only version 1 measured it.
+        mean_squares: For each input, the mean square of that evidence on the held-out rows.
+        burstiness: How far the noise comes in bursts, from 0 to 1.
+        levels: What each sensor should read given the other channels. Versions 1 and 2 have none.
         longest_runs: For each sensor that can be stuck, the most times in a row that it repeated a value.
+        resting: For each sensor that has any, the values at which it stays while the plant is at rest.
+        constant_commands: The value of each command that never moved in the log.
         rounding: For each sensor, the decimal step of its readings in the log, and the coarsest step
             that is allowed for in a feed.
         sensors: For each sensor, the standard deviations of its readings and of their changes, and how
             many times its usual variance its innovation may reach.
-        excess: How much wider than normal the tests were, as a share: residuals that hang together.
-
-    A calibration with no `sensors` is of version 1. Its scales are one for a spike, four for a bias, two
-    for added noise and one for the squared residual.
+        tail, excess: What versions 1 and 2 measured of the tests' tails. A new fit leaves them empty.
     """
 
     scales: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
@@ -44,6 +46,11 @@ class Calibration:
     rounding: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     sensors: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     excess: float = 0.0
+    mean_squares: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    burstiness: float = 0.0
+    resting: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    constant_commands: Mapping[str, float] = field(default_factory=dict)
+    levels: Levels | None = None
 
     def __post_init__(self) -> None:
         residual = _positive("residual_scales", self.residual_scales)
@@ -58,7 +65,18 @@ class Calibration:
         tail = _positive("tail", self.tail)
         if tail and (len(tail) != 3 or max(tail[1:]) > 1):
             raise ValueError(f"tail must be a level, then a rate and an exponent of at most 1, not {tail}")
+        squares = {name: _positive(label, row, _TESTS) for name, label, row in self._entries("mean_squares")}
+        if not 0 <= (burstiness := float(shaped("burstiness", self.burstiness, ()))) <= 1:
+            raise ValueError(f"burstiness must be between 0 and 1, not {burstiness}")
+        resting = {name: _resting(label, values) for name, label, values in self._entries("resting")}
+        constants = {
+            name: float(shaped(label, x, ())) for name, label, x in self._entries("constant_commands")
+        }
         vars(self).update(
+            constant_commands=MappingProxyType(constants),
+            mean_squares=MappingProxyType(squares),
+            burstiness=burstiness,
+            resting=MappingProxyType(resting),
             scales=MappingProxyType(scales),
             residual_scales=residual,
             tail=tail,
@@ -68,27 +86,26 @@ class Calibration:
             excess=excess,
         )
 
-    def scales_of(self, name: str | None) -> tuple[float, ...]:
-        """Return the scales of an input's tests, whatever the version."""
-        if self.sensors:
-            return self.scales.get(name or "", self.residual_scales)
-        typical = np.median(list(self.scales.values()) or [self.residual_scales or (1.0,) * _TESTS], axis=0)
-        spike, *biases, noise, _, _ = self.scales.get(name or "", typical.tolist())
-        return (spike, spike, *biases, noise, 2 * noise)
-
     def to_dict(self) -> dict[str, Any]:
-        """Return the calibration as plain JSON values."""
-        return {"version": VERSION if self.sensors else 1} | json.loads(self._text())
+        """Return the calibration as plain JSON values, in the lowest version that holds it."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = {name: value for name, value in values.items() if value or name not in _LATER}
+        version = VERSION if values.keys() & _LATER[2:] else 2 if self.sensors else 1
+        values = json.loads(json.dumps(values | {"levels": None}, default=dict))
+        del values["levels"]
+        return {"version": version} | values | ({"levels": self.levels.to_dict()} if self.levels else {})
 
     @classmethod
     def from_dict(cls, data: Any) -> "Calibration":
         """Read what `to_dict` wrote."""
-        if not isinstance(data, Mapping) or data.get("version") not in (1, VERSION):
-            raise ValueError(f"calibration must be an object of version 1 or {VERSION}")
+        if not isinstance(data, Mapping) or data.get("version") not in range(1, VERSION + 1):
+            raise ValueError(f"calibration must be an object of version 1 to {VERSION}")
         given = {key: value for key, value in data.items() if key != "version"}
         if unknown := set(given) - {known.name for known in fields(cls)}:
             raise ValueError(f"calibration has the unknown entry {reprlib.repr(min(unknown, key=str))}")
         try:
+            if given.get("levels") is not None:
+                given["levels"] = Levels.from_dict(given["levels"])
             return cls(**given)
         except (TypeError, ValueError) as error:
             raise ValueError(f"calibration: {error}") from None
@@ -100,16 +117,15 @@ class Calibration:
             raise ValueError(f"{attribute} must map names to values, not be {reprlib.repr(table)}")
         return [(name, f"{attribute} of {reprlib.repr(name)}", value) for name, value in table.items()]
 
-    def _text(self, *, sort: bool = False) -> str:
-        return json.dumps(
-            {k: v for k, v in vars(self).items() if v or k not in _SINCE_2}, default=dict, sort_keys=sort
-        )
+    @cached_property
+    def _text(self) -> str:
+        return json.dumps(self.to_dict(), sort_keys=True)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Calibration) and self._text(sort=True) == other._text(sort=True)
+        return isinstance(other, Calibration) and self._text == other._text
 
     def __hash__(self) -> int:
-        return hash(self._text(sort=True))
+        return hash(self._text)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Calibration.from_dict, (self.to_dict(),)
@@ -120,4 +136,11 @@ def _positive(name: str, values: Any, count: int | None = None) -> tuple[float, 
     if array.ndim != 1 or count not in (None, len(array)) or (array <= 0).any():
         wanted = "a list of" if count is None else count
         raise ValueError(f"{name} must be {wanted} positive numbers, not {reprlib.repr(values)}")
+    return tuple(array.tolist())
+
+
+def _resting(name: str, values: Any) -> tuple[float, ...]:
+    array = numbers(name, values)
+    if array.ndim != 1 or len(array) > MOST_RESTING:
+        raise ValueError(f"{name} must be at most {MOST_RESTING} numbers, not {reprlib.repr(values)}")
     return tuple(array.tolist())

@@ -18,6 +18,7 @@ from streamslds.model.calibration import Calibration
 from streamslds.model.continuous import Dynamics, sampled, system_fields
 from streamslds.model.info import NO_INFO, ChannelInfo, checked_infos
 from streamslds.model.kinds import ChannelKind, checked_kinds, usual_state
+from streamslds.model.levels import Levels
 from streamslds.model.names import channel_names, positions, unknown
 from streamslds.support.arrays import Array, covariance, numbers, positive, shaped
 
@@ -157,6 +158,15 @@ class Model:
         """A digest that two models share only if they are equal, as sampled at their period."""
         fields = document.plain(self._fields() | {"continuous": None})
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        """What each sensor should read given the other channels, if `identify` found that for these ones."""
+        if self.calibration is None or (levels := self.calibration.levels) is None:
+            return None
+        fits = levels.sensors == self.p and max(levels.commands, default=-1) < len(self.commands)
+        # The levels cannot allow for an attack on anything but a sensor or a command.
+        return levels if fits and set(self.inputs) <= {*self.sensors, *self.commands} else None
 
     @cached_property
     def reading_periods(self) -> Array:

@@ -1,247 +1,364 @@
-"""Making new hypotheses from a test that has fired: one for each input and shape that could be to blame."""
+"""Making hypotheses of what the tests propose: one for each input and shape that could be to blame."""
 
 import math
 
-from streamslds.kernel.algebra import dot
-from streamslds.kernel.jit import Flag, Int, Real, Vector, compiled
-from streamslds.kernel.sliding import SYSTEMS, Systems
-from streamslds.posterior import filters, hypotheses, likelihood, prior
-from streamslds.posterior.plant import PLANT, Plant
+from streamslds.kernel.algebra import scaled
+from streamslds.kernel.jit import Flag, Int, Matrix, Real, Vector, compiled, subroutine
+from streamslds.kernel.records import Records
+from streamslds.posterior import filters, proposals, reduction, weights
+from streamslds.posterior.endings import birth_cost
+from streamslds.posterior.filters import level_column, state_columns
+from streamslds.posterior.noise import log_density
+from streamslds.posterior.plant import PLANT, SETTINGS, Plant
 from streamslds.posterior.prior import (
     BIAS,
-    CERTAIN,
     ECHO,
     FROZEN,
     FROZEN_TEST,
+    LEVEL_TEST,
+    MEMORIES,
     NOISE,
     NOISE_TEST,
     OFF,
     RAMP,
+    REPLACED,
+    SHAPES,
     SPIKE,
-    WALK,
+    STEP_TESTS,
+    SUSPECTS,
+    TESTS,
+    WIDE,
 )
-from streamslds.posterior.state import (
-    EARLIER_INFORMATION,
-    EARLIER_SUM,
-    INFORMATION,
-    ONSET,
-    POOL,
-    SHARED,
-    SUM,
-    Pool,
-    Shared,
-    Z,
+from streamslds.posterior.state import CHILD, PARENT, POOL, SHARED, Pool, Shared
+from streamslds.support.arrays import Array
+
+_RIVAL = 6.0  # An input whose log-odds are within this of the first suspect's may be to blame instead.
+_PLAIN_JUMP = (
+    4.0  # A spike is plainly one at so many times the threshold's z², unless others have as much more.
 )
-from streamslds.support.arrays import LARGEST, Array
-
-_SUSPECTS = 3  # the most inputs that are given the blame for one test
-_SLOW = 4.0  # An attack builds up slowly if a later sample has so many times the information of the first.
-
-
-@compiled(PLANT, Int, Int, Int, Int)
-def _is_possible(plant: Plant, j: int, test: int, shape: int, earlier_shape: int) -> bool:
-    """Tell whether an attack of this shape could have set off this test."""
-    if shape >= FROZEN:
-        forgeable = plant.trust[0].identified > 0 and plant.inputs[j].sensor >= 0
-        return forgeable and (test == SPIKE or test == (FROZEN_TEST if shape == FROZEN else NOISE_TEST))
-    if test >= NOISE_TEST:
-        return shape == NOISE and test == NOISE_TEST
-    if test > ECHO:
-        return shape != NOISE or plant.inputs[j].sensor < 0  # The state sums noise up.
-    return shape in (BIAS, NOISE) or (shape == WALK and OFF < earlier_shape < NOISE)
+_BUILDS_UP = (
+    4.0  # An attack builds up slowly if a later sample has so many times the information of the first.
+)
+_EARLY = 0.35  # the share of the threshold's z² at which an exact model's actuator is given a hypothesis
+_LEVEL_MEMORY = (
+    4  # An attack that only the levels have shown is taken to be as old as those of this step test.
+)
 
 
-@compiled(PLANT, POOL, SHARED, Int, Int, Int, Int, Vector)
-def _start(
-    plant: Plant, pool: Pool, shared: Shared, child: int, h: int, j: int, shape: int, readings: Array
-) -> None:
-    """Make `child` say that input j has taken this shape, at the size that its strongest test shows."""
-    now, known, test, m = shared.status[0].now, plant.inputs[j], shared.inputs[j].test, len(shared.inputs)
-    k, tests, earlier = test * m + j, shared.tests, pool.attacks[h, j]
-    loud = likelihood.loudness(shared, known.sensor, not ECHO < test < NOISE_TEST)
-    size = memory = mean = std = 0.0
-    if test < NOISE_TEST:
-        size = min(max(loud * tests[SUM, k] / tests[INFORMATION, k], -LARGEST), LARGEST)
-        # The prior is as wide as the size, and the samples before this one have already narrowed it.
-        std, memory = min(abs(size), known.ceiling), plant.memories[k]
-        mean, information = size - math.copysign(std, size), tests[EARLIER_INFORMATION, k]
-        if information > 0:
-            narrowing = std * std * information / (loud * loud * shared.scales[k])
-            seen = min(max(loud * tests[EARLIER_SUM, k] / information, -LARGEST), LARGEST)
-            mean, std = seen + (mean - seen) / (1 + narrowing), std / math.sqrt(1 + narrowing)
-    elif test == NOISE_TEST:
-        size = loud * math.sqrt(tests[INFORMATION, k] / (now + 1 - tests[ONSET, k]))
-        std = min(size, known.ceiling)
-    column = k if test < NOISE_TEST else known.loudest * m + j
-    # An actuator may show far better after some samples. It may then be older and smaller than its test says.
-    shown = clearest = shared.matches[1, column]
-    for older in range(column + m, len(plant.memories) if known.sensor < 0 and shown > 0 else 0, m):
-        clearest = max(clearest, shared.matches[1, older])
-    shrink = (shown / clearest) ** 0.25 if clearest > _SLOW * shown else 1.0
-    size, mean, std = size * shrink, mean * shrink, std * shrink
-    # A test's sum overstates a step that is as old as its memory, and that age is itself in doubt.
-    level, width = 1 / math.sqrt(1 + memory) if shape < NOISE else 0.0, min(abs(size), known.ceiling)
-    slack = level * width / 2 * (1.0 if test == ECHO else math.sqrt(memory))
-    filters.branch(pool, child, h, j, shape, shared.errors[:, column], level, mean, std, slack)
-    for older in range(column + m, len(plant.memories) if shrink < 1 else 0, m):
-        seen = shared.matches[1, older]
-        if seen > _SLOW * shown:
-            # But not so large that it would have been plain by now.
-            plain = prior.ENOUGH * shared.status[0].threshold / max(plant.lengths[older], 1 / likelihood.HUGE)
-            std = min(width * (shown / seen) ** 0.25, plain)
-            filters.branch(
-                pool, child, child, j, shape, shared.errors[:, older], 1.0 * (shape < NOISE), 0.0, std, 0.0
-            )
-
-    attack = pool.attacks[child, j]
-    # An attack that was believed a sample ago goes on, even if this hypothesis has just ended it.
-    if earlier.kind == OFF and not (earlier.count > 0 and shared.inputs[j].held > 0.5):
-        attack.onset = (int(tests[ONSET, k]) if test > ECHO else now - test) - known.delay
-        attack.born = now
-        attack.count = attack.total = attack.squares = attack.evidence = 0.0
-    attack.since, attack.evidence = now, min(attack.evidence + tests[Z, k], likelihood.HUGE)
-    if shape == BIAS:
-        attack.variance = width * width
-    elif shape == RAMP:
-        attack.anchor, attack.variance = now - 1 / (1 - memory), (width * (1 - memory)) ** 2
-    elif shape == WALK:
-        attack.variance = width * width * (1 - memory)
-    elif shape == NOISE:
-        width = math.hypot(size / math.sqrt(1 - memory), earlier.value if earlier.kind else 0.0)
-        attack.variance = max(min(width, known.ceiling) ** 2, earlier.variance * (earlier.kind == NOISE))
-        if known.delay or test == ECHO:  # Its value is never known in time, but for this one.
-            attack.count, attack.total = attack.count + 1, attack.total + size
-            attack.squares += size * size
-    elif shape == FROZEN:
-        attack.anchor = shared.inputs[j].anchor if test > SPIKE else readings[known.sensor] / known.unit
+@compiled(SETTINGS.one, Int, Int, Int)
+def _shape_odds(settings: Records, sensor: int, test: int, shape: int) -> float:
+    """Return the prior odds of a shape against a bias, or 0 if it could not have set off this test."""
+    if shape >= FROZEN and sensor < 0:
+        return 0.0
+    if shape == FROZEN:
+        return float(settings.frozen_odds)
+    if test == FROZEN_TEST:
+        return 0.0
+    if shape == REPLACED:
+        return float(settings.replaced_odds)
+    if shape == NOISE:
+        return float(settings.noise_odds) if test <= ECHO or test == NOISE_TEST else 0.0
+    if test == NOISE_TEST:
+        return 0.0
+    if shape == RAMP:
+        return float(settings.ramp_odds) if test > ECHO else 0.0
+    return 1.0
 
 
-@compiled(PLANT, SHARED, Int)
-def _undoes(plant: Plant, shared: Shared, j: int) -> float:
-    """Return twice the log-odds, if any, that input j's jump ends an attack too slow to have been seen."""
-    tests, m, found = shared.tests, len(shared.inputs), 0.0
-    level = -tests[SUM, j] / tests[INFORMATION, j] if tests[INFORMATION, j] > 0 else 0.0
-    for k in range(j, NOISE_TEST * m, m):
-        ratio = level * (2 * tests[EARLIER_SUM, k] - level * tests[EARLIER_INFORMATION, k]) / shared.scales[k]
-        found = ratio if ratio > found else found
+@compiled(PLANT, POOL, SHARED, Int, Int)
+def _onset_evidence(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> float:
+    """Return the log-odds that a jump on input j loses if the levels do not bear it out.
+
+    A jump of the plant itself would draw the level's error anew, so this sample counts in full.
+    """
+    settings = plant.settings[0]
+    i = plant.inputs[j].sensor
+    if i < 0 or settings.onset_evidence == 0 or not shared.sensors[i].expected_std < math.inf:
+        return 0.0
+    test = shared.tests[SPIKE, j]
+    std = shared.sensors[i].expected_std
+    residual = proposals.level_residual(plant, pool, shared, h, j)
+    jump = plant.inputs[j].unit * test.new_total / test.new_information
+    after = log_density(((residual - jump) / std) ** 2, settings.freedom)
+    return min(after - log_density((residual / std) ** 2, settings.freedom) - settings.onset_evidence, 0.0)
+
+
+@compiled(PLANT, POOL, SHARED, Int, Int)
+def _innovations_object(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> float:
+    """Return the log-odds that an attack from the levels loses if the innovations would have shown it.
+
+    It is taken to have grown steadily, so that it was half its size on average.
+    """
+    test = shared.tests[_LEVEL_MEMORY, j]
+    level = proposals.level_residual(plant, pool, shared, h, j) / plant.inputs[j].unit / 2
+    gain = level * test.new_total - level**2 * test.new_information / 2
+    return min(gain / proposals.variance_of(test), 0.0)
+
+
+@compiled(SETTINGS.one, Real, Real)
+def _log_ratio(settings: Records, square: float, bar: float) -> float:
+    """Return a test's log-likelihood ratio for this z², less that at the threshold.
+
+    An attack's size is not known beforehand, which costs it the log of how finely the test has measured it.
+    """
+    gain = log_density(bar, settings.freedom) - log_density(square, settings.freedom)
+    return gain - math.log(square / bar) / 2 if square > bar else gain
+
+
+@subroutine(PLANT, POOL, SHARED, Int, returns=Flag)
+def rate_inputs(plant: Plant, pool: Pool, shared: Shared, h: int) -> bool:
+    """Run the tests on a hypothesis, and find each input's log-odds of one more attack.
+
+    Return whether any of them has passed the threshold.
+    """
+    settings = plant.settings[0]
+    status = shared.status[0]
+    status.score = max(status.score, math.sqrt(proposals.run(plant, pool, shared, h)))
+    bar = status.threshold**2
+    best = -math.inf
+    for j in range(len(shared.inputs)):
+        state = shared.inputs[j]
+        state.test = ECHO
+        for t in range(ECHO + 1, TESTS):
+            if shared.tests[t, j].square > shared.tests[state.test, j].square:
+                state.test = t
+        square = shared.tests[state.test, j].square
+        spike = shared.tests[SPIKE, j].square
+        # A test with a memory sees a large jump too, but takes it for older than it is.
+        is_jump = spike >= square or (spike > _PLAIN_JUMP * bar and spike > square / _PLAIN_JUMP)
+        state.log_odds = _log_ratio(settings, spike if is_jump else square, bar)
+        if is_jump:
+            state.test = SPIKE
+            state.log_odds += _onset_evidence(plant, pool, shared, h, j) if spike > bar else 0.0
+        elif state.test == LEVEL_TEST and square > bar:
+            state.log_odds += _innovations_object(plant, pool, shared, h, j)
+        if state.log_odds > 0 and state.test < STEP_TESTS:
+            test = shared.tests[state.test, j]
+            size = test.new_total / test.new_information / plant.inputs[j].largest
+            state.log_odds += log_density(size**2, settings.freedom)
+        state.log_odds += settings.birth + plant.inputs[j].log_odds
+        if pool.attacks[h, j].shape != OFF and pool.attacks[h, j].since == status.now:
+            state.log_odds = -math.inf
+        best = max(best, state.log_odds)
+    return bool(best >= settings.birth)
+
+
+@compiled(PLANT, SHARED)
+def rate_early(plant: Plant, shared: Shared) -> bool:
+    """Make suspects only of the actuators that may just have begun to show, and return if there are any.
+
+    An attack through the state changes its signature at each sample, which only a filter can follow. So it is
+    given a hypothesis early, with the low weight that its first sample earns.
+    """
+    bar = shared.status[0].threshold ** 2
+    found = False
+    for j in range(len(shared.inputs)):
+        found |= plant.inputs[j].sensor < 0 and shared.tests[SPIKE, j].square > _EARLY * bar
+    for j in range(len(shared.inputs) if found else 0):
+        square = shared.tests[SPIKE, j].square
+        is_early = plant.inputs[j].sensor < 0 and square > _EARLY * bar
+        shared.inputs[j].test = SPIKE
+        shared.inputs[j].log_odds = square / 2 if is_early else -math.inf
     return found
 
 
-@compiled(PLANT, SHARED, Int, Flag)
-def _evidence(plant: Plant, shared: Shared, j: int, early: bool) -> float:
-    """Return the z² of input j's strongest test; or if `early`, that of a spike through the state."""
-    return shared.tests[Z, j] * (plant.inputs[j].sensor < 0) if early else shared.inputs[j].peak
+@compiled(PLANT, Vector, Real, Int, Int)
+def _add_error(plant: Plant, row: Array, level: float, test: int, j: int) -> None:
+    """Add to a row the state error of an attack of this level on input j, as a step test imagines it."""
+    state = row[state_columns(plant)]
+    for k in range(len(state)):
+        state[k] += level * plant.errors[k, test * len(plant.inputs) + j]
 
 
-@compiled(PLANT, POOL, SHARED, Int, Real, Real, Flag)
-def _blame(plant: Plant, pool: Pool, shared: Shared, j: int, top: float, weight: float, early: bool) -> float:
-    """Return the log-odds that input j set off a test whose z² was `top`. Evidence counts by `weight`."""
-    goes_on = pool.attacks[shared.status[0].leader, j].kind != OFF
-    return weight * (_evidence(plant, shared, j, early) - top) / 2 + prior.UNUSUAL * goes_on
+@compiled(PLANT, POOL, SHARED, Int, Real)
+def _allow_for_older(plant: Plant, pool: Pool, shared: Shared, j: int, size: float) -> None:
+    """If an attack on input j builds up slowly, let the child's jump be a smaller and older attack."""
+    child = pool.hypotheses[CHILD]
+    rows = pool.predicted[CHILD]
+    at_once = proposals.overlap(shared, shared.inputs[j].test, j, j)
+    for t in range(ECHO + 1, STEP_TESTS):
+        later = proposals.overlap(shared, t, j, j)
+        if later > _BUILDS_UP * at_once and child.rank + 2 < len(rows):
+            source = rows[filters.new_source(child, rows)]
+            # It is not so large that it would have been plain by now.
+            std = min(size * (at_once / later) ** 0.25, WIDE * shared.status[0].threshold / math.sqrt(later))
+            source[level_column(plant, j)] = std
+            _add_error(plant, source, std, t, j)
 
 
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector)
-def begin(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> bool:
-    """If a test is over the threshold, add to the leader the attacks that could have set it off."""
-    status, identified, top, first = shared.status[0], plant.trust[0].identified, 0.0, 0
-    h, bar = status.leader, status.threshold * status.threshold
-    for j in range(len(shared.inputs)):
-        if shared.inputs[j].peak > top:
-            top, first = shared.inputs[j].peak, j
-    status.score, early = max(status.score, math.sqrt(top)), not top > bar
-    if early:
-        # An attack through the state changes its signature at each sample, which only a filter follows.
-        top = 0.0
-        for j in range(0 if identified else len(shared.inputs)):
-            top = max(top, _evidence(plant, shared, j, True))
-        if not top > max(bar - CERTAIN, bar / 3):
-            return False
-    odds = lead = (top - bar) / 2 + (0.0 if early else prior.BIRTH)
-    if identified and shared.inputs[first].test > ECHO:
-        lead = min(odds, CERTAIN)
-    elif identified:  # Real residuals have tails like a power law.
-        lead = min(prior.BIRTH + bar / 6 * math.log(top / bar), CERTAIN)
-        lead = max(lead - _undoes(plant, shared, first), prior.BIRTH)
-    weight = lead / odds if 0 < lead < odds else 1.0
+@compiled(PLANT, POOL, SHARED, Int)
+def _add_level(plant: Plant, pool: Pool, shared: Shared, j: int) -> float:
+    """Give the child the level that input j's test has seen, and the state error that goes with it.
 
-    begun, full, family, best, first_fit = False, False, status.families, -math.inf, math.nan
-    for _ in range(_SUSPECTS):
-        j, blame = -1, -math.inf
-        for i in range(len(shared.inputs)):
-            if shared.inputs[i].taken <= family and _evidence(plant, shared, i, early) >= prior.RIVAL * top:
-                mine = _blame(plant, pool, shared, i, top, weight, early)
-                if mine > blame:
-                    j, blame = i, mine
-        if j < 0:
-            break
-        best, summary, earlier_shape = max(best, blame), shared.inputs[j], pool.attacks[h, j].kind
-        summary.test = SPIKE if early else summary.test
-        summary.taken = status.families = status.families + 1
-        if pool.hypotheses[h].count == pool.support.shape[1] and earlier_shape == OFF:
-            full = not early
-            continue
-        if not begun:
-            begun, shift = True, pool.hypotheses[h].weight + lead
-            for each in pool.hypotheses:
-                each.weight, each.before = each.weight - shift, each.before - shift
-        blame -= best
-        for shape in range(BIAS, len(prior.SHAPE_ODDS)):
-            against = prior.SHAPE_ODDS[shape] if summary.test < NOISE_TEST else 0.0
-            recent = 0 < status.now - pool.attacks[h, j].since <= 1 + plant.inputs[j].delay
-            if shape == BIAS and OFF < earlier_shape <= NOISE and recent:
-                against -= prior.UNUSUAL  # A level that jumps again at once is hardly a level.
-            if blame + against < -CERTAIN or not _is_possible(plant, j, summary.test, shape, earlier_shape):
-                continue
-            child = hypotheses.place(pool, h, blame + against)
-            if child < 0:
-                continue
-            _start(plant, pool, shared, child, h, j, shape, readings)
-            likelihood.filter_sample(plant, systems, pool, shared, child)
-            born = pool.hypotheses[child]
-            born.family, born.fit = status.families, likelihood.fit(plant, pool, shared, child, readings)
-            if shape == BIAS and summary.test <= ECHO and (identified or dot(shared.room, shared.room)):
-                # Where the likelihood is not Gaussian, it judges between suspects better than their tests do.
-                first_fit = born.fit if math.isnan(first_fit) else first_fit
-                blame = born.fit - first_fit + prior.UNUSUAL * (earlier_shape != OFF)
-            born.weight = blame + against
-            born.before = born.weight - born.fit
-    status.full |= full and not begun
-    return begun
-
-
-@compiled(PLANT, SYSTEMS, POOL, SHARED, Vector)
-def blame_all(plant: Plant, systems: Systems, pool: Pool, shared: Shared, readings: Array) -> bool:
-    """If every reading is far out, weigh that each has a spike, and return whether that was done.
-
-    One attack at a time would not get there: an actuator explains more at first, and spoils the state.
+    Return that level.
     """
-    status, n, h = shared.status[0], len(plant.start), 0
-    for row in range(len(pool.hypotheses)):
-        h = row if pool.hypotheses[row].live and pool.hypotheses[row].untouched else h
-    leader, sizes, count = pool.hypotheses[status.leader], pool.spare, 0
-    for j in range(len(plant.inputs)):
-        known, sizes[j] = plant.inputs[j], 0.0
-        if known.sensor >= 0 and hypotheses.is_heard(plant, shared, j):
-            expected = dot(systems.M[status.system, known.sensor, :n], pool.x[h])
-            sizes[j], count = abs((shared.sample[known.sensor] - expected) / known.unit), count + 1
-            if not sizes[j] > status.threshold * known.noise:
-                return False
-    if not 1 < count <= pool.support.shape[1]:
-        return False
-    child = hypotheses.place(pool, status.leader, math.inf)
-    for j in range(len(plant.inputs)):
-        if sizes[j]:
-            filters.branch(pool, child, h, j, NOISE, plant.absorbed[j], 0.0, 0.0, 0.0, 0.0)
-            attack, known, h = pool.attacks[child, j], plant.inputs[j], child
-            attack.onset = attack.born = attack.since = status.now
-            attack.count = attack.total = attack.squares = 0.0
-            attack.variance = min(sizes[j], known.ceiling) ** 2
-            attack.evidence = attack.variance / (known.noise * known.noise)
-    likelihood.filter_sample(plant, systems, pool, shared, child)
-    born, status.families = pool.hypotheses[child], status.families + 1
-    born.family, born.fit = status.families, likelihood.fit(plant, pool, shared, child, readings)
-    # Such a row has one cause, and counts as two attacks. A rival with more is kept, in case they last.
-    odds = min((leader.count - 2) * hypotheses.cost(shared), 2 * prior.UNUSUAL)
-    born.before = leader.weight - leader.fit + odds
-    born.weight = born.before + born.fit
-    return True
+    t = shared.inputs[j].test
+    test = shared.tests[t, j]
+    known = plant.inputs[j]
+    child = pool.hypotheses[CHILD]
+    rows = pool.predicted[CHILD]
+    if t in (NOISE_TEST, FROZEN_TEST):
+        return math.sqrt(shared.tests[NOISE_TEST, j].new_information)
+
+    source = rows[filters.new_source(child, rows)]
+    source[level_column(plant, j)] = 1.0
+    if t == LEVEL_TEST:
+        # The attack came on too slowly for the filter, which has absorbed it.
+        scaled(source[state_columns(plant)], -1.0, plant.absorbed[j])
+        level = proposals.level_residual(plant, pool, shared, PARENT, j) / known.unit
+        std = shared.sensors[known.sensor].expected_std / abs(known.unit)
+    else:
+        _add_error(plant, source, 1.0, t, j)
+        level = test.new_total / test.new_information
+        std = math.sqrt(proposals.variance_of(test) / test.new_information)
+    if t <= ECHO:
+        # The present sample holds all that is known of a jump, so its prior is only wide.
+        scaled(source, WIDE * abs(level), source)
+        _allow_for_older(plant, pool, shared, j, abs(level))
+        return float(level)
+    for other in range(len(plant.inputs) if t < STEP_TESTS and child.attacks else 0):
+        if other != j and OFF < pool.attacks[CHILD, other].shape < NOISE:
+            # An attack that was already believed has taken up a part of this one, which it now gives back.
+            share = proposals.overlap(shared, t, j, other) / proposals.overlap(shared, t, other, other)
+            if abs(share) < math.inf:
+                source[level_column(plant, other)] -= share
+                _add_error(plant, source, -share, t, other)
+    filters.add(rows[0], level, source)
+    scaled(source, std, source)
+    if t < STEP_TESTS:
+        # The attack's age is known only roughly, and so is what it has done to the state.
+        doubt = rows[filters.new_source(child, rows)]
+        _add_error(plant, doubt, level, t, j)
+        _add_error(plant, doubt, -level, t - 1 if t - 1 > ECHO else SPIKE, j)
+    return float(level)
+
+
+@subroutine(PLANT, POOL, SHARED, Matrix, Int, Int, returns=Real)
+def _make_child(plant: Plant, pool: Pool, shared: Shared, Mt: Array, j: int, shape: int) -> float:
+    """Make a child of the parent with an attack of this shape on input j, and return its log-likelihood."""
+    filters.copy_hypothesis(pool, CHILD, PARENT)
+    child = pool.hypotheses[CHILD]
+    attack = pool.attacks[CHILD, j]
+    rows = pool.predicted[CHILD]
+    known = plant.inputs[j]
+    now = shared.status[0].now
+    t = shared.inputs[j].test
+
+    level = _add_level(plant, pool, shared, j)
+    if shape >= NOISE:
+        present = abs(pool.filtered[PARENT, 0, level_column(plant, j)]) if attack.shape != OFF else 0.0
+        attack.variance = max(level**2 + present**2, attack.variance if attack.shape == NOISE else 0.0)
+        # These shapes draw a new value at each sample, so an earlier one says nothing of the present one.
+        if t != SPIKE or known.delay or shape >= FROZEN or attack.shape != OFF:
+            filters.forget_level(child, rows, len(plant.inputs), j)
+            std = math.sqrt(attack.variance)
+            if shape >= FROZEN:
+                std = max(WIDE * std, filters.flat_std(plant, j))
+            rows[filters.new_source(child, rows), level_column(plant, j)] = std
+    if shape == BIAS:
+        attack.variance = level**2
+    if shape == RAMP:
+        age = 1 / (1 - MEMORIES[t if t < STEP_TESTS else _LEVEL_MEMORY])
+        attack.anchor = now - age
+        attack.variance = (level / age) ** 2
+    if shape == FROZEN:
+        sensor = shared.sensors[known.sensor]
+        attack.anchor = sensor.anchor if t == FROZEN_TEST else sensor.reading
+
+    if attack.shape == OFF:
+        child.attacks += 1
+        attack.born = now
+        attack.onset = (min(shared.tests[t, j].onset, now) if t > ECHO else now - t) - known.delay
+        attack.evidence = shared.tests[t, j].square
+    attack.shape = shape
+    attack.since = now
+    filters.limit_rank(plant, child, pool.attacks[CHILD], rows)
+    filters.innovate(rows, shared.J, Mt, shared.sample, 0, child.rank + 1, shared.work)
+    return weights.log_likelihood(plant, pool, shared, CHILD)
+
+
+@compiled(PLANT, POOL, SHARED, Int, Int, Real, Real)
+def _weigh_jump(
+    plant: Plant, pool: Pool, shared: Shared, h: int, j: int, weight: float, log_odds: float
+) -> float:
+    """Return a jump's log-odds against its parent h, on a fitted model.
+
+    `weight` is the jump's prior times its likelihood, and `log_odds` are those of its calibrated test. A real
+    sensor also jumps by itself, as often as that test says. The parent's likelihood, which takes a jump's
+    trace in each entry for a separate outlier, lacks that, so it is added here.
+    """
+    parent = pool.hypotheses[PARENT]
+    parent.weight = pool.hypotheses[h].weight = max(parent.weight, weight - log_odds)
+    # Near the threshold the calibrated test knows best. Far beyond it, other sensors may be out too.
+    is_plain = shared.tests[SPIKE, j].square > _PLAIN_JUMP * shared.status[0].threshold ** 2
+    return float(weight - parent.weight) if is_plain else log_odds
+
+
+@compiled(SHARED)
+def _next_suspect(shared: Shared) -> int:
+    found = 0
+    for j in range(len(shared.inputs)):
+        if shared.inputs[j].log_odds > shared.inputs[found].log_odds:
+            found = j
+    return found
+
+
+@subroutine(PLANT, POOL, SHARED, Matrix, Int, returns=Int)
+def spawn(plant: Plant, pool: Pool, shared: Shared, Mt: Array, h: int) -> int:
+    """Offer the pool the attacks that `rate_inputs` found for h. Return the likeliest of them, or -1.
+
+    A test's z² stands for the likelihood ratio since the attack's onset, so it gives the child's odds against
+    its parent.
+    """
+    settings = plant.settings[0]
+    filters.copy_hypothesis(pool, PARENT, h)
+    parent = pool.hypotheses[PARENT]
+    child = pool.hypotheses[CHILD]
+    top = shared.inputs[_next_suspect(shared)].log_odds
+    best = -1
+    for _ in range(SUSPECTS):
+        j = _next_suspect(shared)
+        state = shared.inputs[j]
+        log_odds = state.log_odds
+        state.log_odds = -math.inf
+        if log_odds < top - _RIVAL or log_odds == -math.inf:
+            break
+        if parent.attacks == settings.most_attacks and pool.attacks[PARENT, j].shape == OFF:
+            shared.status[0].full = True
+            continue
+        jump_prior = parent.prior + plant.inputs[j].log_odds - birth_cost(plant, shared)
+        total_odds = 0.0
+        for shape in range(BIAS, SHAPES):
+            total_odds += _shape_odds(settings, plant.inputs[j].sensor, state.test, shape)
+        for shape in range(BIAS, SHAPES):
+            share = _shape_odds(settings, plant.inputs[j].sensor, state.test, shape) / total_odds
+            if share == 0:
+                continue
+            likelihood = _make_child(plant, pool, shared, Mt, j, shape)
+            if state.test == SPIKE and not settings.fitted:
+                # A jump has no past, so its weight is simply its prior times its likelihood.
+                child.prior = jump_prior + math.log(share)
+                child.weight = child.prior + likelihood
+            else:
+                if shape == BIAS and state.test == SPIKE:
+                    log_odds = _weigh_jump(plant, pool, shared, h, j, jump_prior + likelihood, log_odds)
+                child.weight = parent.weight + log_odds + math.log(share)
+                child.prior = child.weight - likelihood
+            place = reduction.admit(pool, shared.status[0].leader)
+            if place >= 0 and (best < 0 or pool.hypotheses[place].weight > pool.hypotheses[best].weight):
+                best = place
+    return best
+
+
+@subroutine(PLANT, POOL, SHARED, Int)
+def spawn_garbage(plant: Plant, pool: Pool, shared: Shared, h: int) -> None:
+    """Offer the pool the hypothesis that h holds, but that this whole row is garbage.
+
+    Such a row has one cause, and is taken to be as rare as two attacks.
+    """
+    filters.copy_hypothesis(pool, CHILD, h)
+    child = pool.hypotheses[CHILD]
+    child.garbage = 1
+    child.prior -= 2 * birth_cost(plant, shared)
+    child.weight = child.prior + weights.log_likelihood(plant, pool, shared, CHILD)
+    reduction.admit(pool, shared.status[0].leader)

@@ -1,178 +1,213 @@
-"""The Kalman filter of one hypothesis: the plant's, with a level in its state for each attack."""
+"""Each hypothesis's Kalman filter, as a small correction to the one filter that all of them share.
+
+An attack's effect is linear, so a hypothesis can use the gains of the attack-free filter and carry only what
+its attacks add (Friedland 1969). It is a matrix whose rows all have the columns
+
+    whitened innovation (p) | next state (n) | state (n) | each input's level (m)
+
+Row 0 is the mean. Each further row is a source: what one independent standard normal adds to the mean. So the
+hypothesis's covariance is the shared filter's plus the sources' outer products.
+"""
 
 import math
 
 from streamslds.kernel import step
-from streamslds.kernel.algebra import absorb, combine, copy, dot, orthogonalize, scaled
-from streamslds.kernel.jit import Flag, Int, Real, Strided, compiled, ready, subroutine
-from streamslds.kernel.records import matrix
-from streamslds.kernel.sliding import SYSTEMS, Systems, fits
-from streamslds.posterior.prior import NOISE, OFF, RAMP, WALK
-from streamslds.posterior.state import POOL, SHARED, Pool, Shared
+from streamslds.kernel.algebra import dot, scaled
+from streamslds.kernel.jit import Int, Matrix, Real, Vector, compiled, subroutine
+from streamslds.kernel.records import Records
+from streamslds.posterior.plant import PLANT, Plant
+from streamslds.posterior.prior import FROZEN, NOISE, OFF, RAMP
+from streamslds.posterior.state import ATTACK, HYPOTHESIS, POOL, Pool
 from streamslds.support.arrays import Array
 
-_SWEEPS = 6  # passes of coordinate descent over rounded readings
+_FLAT = 100.0  # A forged reading's prior is so many times wider than its sensor's spread.
+_NEGLIGIBLE = 0.01  # A source is dropped once it would add less than this to the innovations' squares.
 
 
-@compiled(SYSTEMS, POOL, SHARED, Int)
-def augment(systems: Systems, pool: Pool, shared: Shared, h: int) -> None:
-    """Set the pool's Mᵀ for a hypothesis: rows for the states, its attacks' levels, and their noises."""
-    Mt, size = systems.Mt[shared.status[0].system], pool.hypotheses[h].count
-    base = len(shared.sample)
-    n = base - len(shared.room)
-    for row in range(n + 2 * size):
-        scaled(pool.Mt[row, :base], 1.0, Mt[row if row < n else n + pool.support[h, (row - n) % size]])
-        for s in range(size):
-            pool.Mt[row, base + s] = row == n + s
-    for s in range(size):
-        attack = pool.attacks[h, pool.support[h, s]]
-        if attack.kind == RAMP:
-            pool.Mt[n + s, base + s] += 1 / (shared.status[0].now - attack.anchor)
+@compiled(PLANT)
+def state_columns(plant: Plant) -> slice:
+    """Return where the state stands in a row."""
+    start = len(plant.sensors) + len(plant.observability)
+    return slice(start, start + len(plant.observability))
 
 
-@subroutine(SYSTEMS, POOL, SHARED, Int, Flag)
-def run(systems: Systems, pool: Pool, shared: Shared, h: int, unround: bool) -> None:
-    """Filter a hypothesis's sample, and estimate the value of each of its attacks."""
-    hypothesis, system, base = pool.hypotheses[h], shared.status[0].system, len(shared.sample)
-    p, size = len(shared.room), hypothesis.count
-    d, w = base - p + size, base + size
-    Mt, noise = systems.Mt[system], systems.noise[system]
-    J, x, sample, path = matrix(pool.J[h], p, w), pool.x[h, :d], pool.sample[h, :w], pool.path[h, :w]
-    gamma, spare = pool.work[-1, :size], pool.work[-2]
-    if size:
-        for plane in range(2):
-            copy(pool.noise[plane, :base, :base], noise[plane])
-            pool.noise[plane, base:w] = pool.noise[plane, :base, base:w] = 0.0
-        augment(systems, pool, shared, h)
-        Mt, noise = pool.Mt, pool.noise
-    for s in range(size):
-        attack = pool.attacks[h, pool.support[h, s]]
-        gamma[s] = attack.variance if attack.kind >= NOISE else 0.0
-        noise[0, base + s, base + s] = (attack.variance if attack.kind in (RAMP, WALK) else 0.0) + attack.blur
-        noise[1, base + s, base + s] = math.sqrt(noise[0, base + s, base + s])
-    if system or not (hypothesis.steady and fits(J, sample)):
-        U, U_next = matrix(pool.U[h], d, d), matrix(pool.U_next[h], d, d)
-        settled = step.gains(J, U_next, U, Mt, noise, gamma, sample, pool.work[:-2])
-        hypothesis.steady = settled and not (size or system)
-        shared.status[0].settled &= h != shared.status[0].leader
-
-    step.predict(path, x, J, Mt, gamma[:0], sample, spare)
-    if unround:
-        # A rounded reading stands for an interval, and is moved to the likeliest point in it.
-        for _ in range(_SWEEPS):
-            for i in range(p):
-                room, row = shared.room[i], J[i, :p]
-                if room > 0 and row[i] > 0:
-                    centre, old = shared.sample[i], sample[i]
-                    sample[i] = min(max(old - dot(row, path) / dot(row, row), centre - room), centre + room)
-                    for k in range(i, p):
-                        path[k] += (sample[i] - old) * row[k]
-        step.predict(path, x, J, Mt, gamma[:0], sample, spare)
-    for i in range(p if size else 0):
-        spare[i] = dot(J[i, :p], path)
-    for s in range(size):
-        pool.attacks[h, pool.support[h, s]].value = path[base + s] + gamma[s] * dot(spare[:p], Mt[d + s])
+@compiled(PLANT, Int)
+def level_column(plant: Plant, j: int) -> int:
+    """Return where input j's level stands in a row."""
+    return len(plant.sensors) + 2 * len(plant.observability) + j
 
 
-def run_again(systems: Systems, pool: Pool, shared: Shared) -> None:
-    """Filter the last sample again under every hypothesis, and leave their weights as they are."""
-    pool.hypotheses["steady"] = False
-    for h in pool.hypotheses["live"].nonzero()[0].tolist():
-        ready(run)(systems, pool, shared, h, False)
+@compiled(Vector, Real, Vector)
+def add(row: Array, factor: float, other: Array) -> None:
+    """Add a multiple of one vector to another."""
+    for i in range(len(row)):
+        row[i] += factor * other[i]
 
 
-@compiled(POOL, SHARED, Int)
-def move_on(pool: Pool, shared: Shared, h: int) -> None:
-    """Make a hypothesis's next state its present one."""
-    p = len(shared.room)
-    d = len(shared.sample) - p + pool.hypotheses[h].count
-    scaled(pool.x[h, :d], 1.0, pool.path[h, p:])
-    if not pool.hypotheses[h].steady:
-        scaled(pool.U[h, : d * d], 1.0, pool.U_next[h])
+@compiled(PLANT, Int)
+def flat_std(plant: Plant, j: int) -> float:
+    """Return the standard deviation of an attack that takes the place of input j's reading."""
+    return float(_FLAT * plant.sensors[plant.inputs[j].sensor].spread / abs(plant.inputs[j].unit))
 
 
-@compiled(POOL, Int, Int, Int, Int, Strided, Real, Real, Real, Real)
-def branch(
-    pool: Pool,
-    child: int,
-    h: int,
-    j: int,
-    shape: int,
-    error: Array,
-    level: float,
-    mean: float,
-    std: float,
-    slack: float,
-) -> None:
-    """Make `child`, which may be h itself, differ from hypothesis h in the shape of input j.
+@subroutine(Matrix, Matrix, Matrix, Vector, Int, Int, Matrix)
+def innovate(rows: Array, J: Array, Mt: Array, sample: Array, first: int, stop: int, work: Array) -> None:
+    """Work out the innovation and the next state of some rows, from their state and levels."""
+    p, width = J.shape
+    n = width - p
+    m = rows.shape[1] - width - n
+    nothing = work[1, :width]
+    for i in range(width):
+        nothing[i] = math.nan if math.isnan(sample[i]) else 0.0
+    for r in range(first, stop):
+        row = rows[r]
+        given = nothing if r else sample
+        step.predict(row[:width], row[width : width + n], J, Mt[: n + m], row[width + n :], given, work[0])
 
-    A jump of size N(mean, std²) has put `error` times that size in the state, and `level` times it in j's
-    level. That has a further error of standard deviation `slack`.
+
+@subroutine(POOL, Int, Int)
+def copy_hypothesis(pool: Pool, to: int, source: int) -> None:
+    """Copy one row of the pool to another."""
+    pool.hypotheses[to] = pool.hypotheses[source]
+    for j in range(pool.attacks.shape[1]):
+        pool.attacks[to, j] = pool.attacks[source, j]
+    for r in range(pool.hypotheses[source].rank + 1):
+        scaled(pool.predicted[to, r], 1.0, pool.predicted[source, r])
+        scaled(pool.filtered[to, r], 1.0, pool.filtered[source, r])
+    for r in range(pool.noise.shape[1]):
+        scaled(pool.noise[to, r], 1.0, pool.noise[source, r])
+
+
+@compiled(HYPOTHESIS.one, Matrix)
+def new_source(hypothesis: Records, rows: Array) -> int:
+    """Give a hypothesis one more source, which is zero, and return the number of its row."""
+    hypothesis.rank += 1
+    rows[hypothesis.rank] = 0.0
+    return int(hypothesis.rank)
+
+
+@compiled(HYPOTHESIS.one, Matrix, Int, Int)
+def forget_level(hypothesis: Records, rows: Array, m: int, j: int) -> None:
+    """Set input j's level to zero for certain. What it has done to the state stays."""
+    for r in range(hypothesis.rank + 1):
+        rows[r, rows.shape[1] - m + j] = 0.0
+
+
+@compiled(Vector, Vector, Real, Real)
+def _rotate(one: Array, other: Array, cosine: float, sine: float) -> None:
+    """Turn two sources into two others with the same covariance."""
+    for i in range(len(one)):
+        one[i], other[i] = cosine * one[i] + sine * other[i], cosine * other[i] - sine * one[i]
+
+
+@subroutine(Matrix, Int, Int, Int)
+def isolate(rows: Array, column: int, first: int, rank: int) -> None:
+    """Rotate the sources from `first` on, so that only that one has anything in this column."""
+    for r in range(first + 1, rank + 1):
+        if rows[r, column] != 0:
+            length = math.hypot(rows[first, column], rows[r, column])
+            _rotate(rows[first], rows[r], rows[first, column] / length, rows[r, column] / length)
+            rows[r, column] = 0.0
+
+
+@compiled(PLANT, Vector, Vector)
+def _overlap(plant: Plant, one: Array, other: Array) -> float:
+    """Return the product of two sources' states, each state weighted by how much it shows."""
+    first = one[state_columns(plant)]
+    second = other[state_columns(plant)]
+    total = 0.0
+    for i in range(len(first)):
+        total += plant.observability[i] * first[i] * second[i]
+    return total
+
+
+@subroutine(PLANT, HYPOTHESIS.one, ATTACK.row, Matrix)
+def limit_rank(plant: Plant, hypothesis: Records, attacks: Records, rows: Array) -> None:
+    """Bring a hypothesis back to a source for each attack and a few more.
+
+    The levels' covariance, and theirs with the state, stay exact. Of the rest, the last source is rotated
+    into the others as far as it goes, which is one sweep of Jacobi's method, and its remainder is dropped.
     """
-    size, support = pool.hypotheses[h].count, pool.support[child]
-    n = pool.x.shape[1] - len(support)
-    d = n + size
-    if child != h:
-        pool.hypotheses[child] = pool.hypotheses[h]
-        for i in range(pool.attacks.shape[1]):
-            pool.attacks[child, i] = pool.attacks[h, i]
-    # Z holds the factor's rows, the jump's, the slack's, and last the mean.
-    Z, at = pool.work[: d + 3], size
-    copy(Z[:d, :d], matrix(pool.U[h], d, d))
-    for i in range(d):
-        Z[d, i], Z[d + 1, i], Z[d + 2, i] = std * error[i], 0.0, pool.x[h, i] + mean * error[i]
-    for s in range(size):
-        support[s] = pool.support[h, s]
-        at = s if support[s] == j else at
-    if at == size or shape >= NOISE:
-        Z[:, n + at] = 0.0
-    if shape == OFF:
-        size -= 1
-        support[at] = support[size]
-        for row in range(d + 3):
-            Z[row, n + at] = Z[row, n + size]
-    else:
-        support[at], size = j, max(size, at + 1)
-        Z[d, n + at] += std * level
-        Z[d + 1, n + at] += slack
-        Z[d + 2, n + at] += mean * level
-    scaled(pool.x[child, : n + size], 1.0, Z[d + 2])
-    U = matrix(pool.U[child], n + size, n + size)
-    copy(U, Z)
-    if shape == OFF:
-        # Only the levels from the one that went are out of order.
-        tail = matrix(pool.U_next[child], size - at, size - at)
-        orthogonalize(tail, Z[n + at : d, n + at : n + size])
-        copy(U[n + at :, n + at :], tail)
-    U[d:] = 0.0
-    if std or slack:
-        absorb(U, Z[d])
-        absorb(U, Z[d + 1])
-    hypothesis = pool.hypotheses[child]
-    hypothesis.count, pool.attacks[child, j].kind = size, shape
-    hypothesis.steady = hypothesis.untouched = hypothesis.tried = False
+    most = hypothesis.attacks + plant.settings[0].extra_rank
+    if hypothesis.rank <= most:
+        return
+    first_free = 1
+    for j in range(len(attacks)):
+        if attacks[j].shape != OFF:
+            isolate(rows, rows.shape[1] - len(attacks) + j, first_free, hypothesis.rank)
+            first_free += 1
+    while hypothesis.rank > most:
+        last = rows[hypothesis.rank]
+        for r in range(first_free, hypothesis.rank):
+            difference = _overlap(plant, rows[r], rows[r]) - _overlap(plant, last, last)
+            angle = math.atan2(2 * _overlap(plant, rows[r], last), difference) / 2
+            _rotate(rows[r], last, math.cos(angle), math.sin(angle))
+        hypothesis.rank -= 1
 
 
-@compiled(POOL, Int, Int)
-def has_moved_state(pool: Pool, h: int, s: int) -> bool:
-    """Tell whether a hypothesis's s-th level is correlated with the plant's state."""
-    n, found = pool.x.shape[1] - pool.support.shape[1], False
-    for i in range(n):
-        found |= pool.U[h, i * (n + pool.hypotheses[h].count) + n + s] != 0
-    return found
+@subroutine(PLANT, POOL, Int, Int)
+def predict(plant: Plant, pool: Pool, h: int, now: int) -> None:
+    """Take a hypothesis from the last sample to the one numbered `now`, on which its attacks go on."""
+    hypothesis = pool.hypotheses[h]
+    rows = pool.predicted[h]
+    p = len(plant.sensors)
+    m = len(plant.inputs)
+    for r in range(hypothesis.rank + 1):
+        scaled(rows[r, state_columns(plant)], 1.0, pool.filtered[h, r, p:])
+        scaled(rows[r, level_column(plant, 0) :], 1.0, pool.filtered[h, r, level_column(plant, 0) :])
+
+    for j in range(m if hypothesis.attacks else 0):
+        attack = pool.attacks[h, j]
+        if attack.shape == RAMP:
+            for r in range(hypothesis.rank + 1):
+                rows[r, level_column(plant, j)] *= 1 + 1 / (now - attack.anchor)
+        elif attack.shape >= NOISE:
+            forget_level(hypothesis, rows, m, j)
+        if attack.shape >= RAMP:
+            std = flat_std(plant, j) if attack.shape >= FROZEN else math.sqrt(attack.variance)
+            rows[new_source(hypothesis, rows), level_column(plant, j)] = std
+            limit_rank(plant, hypothesis, pool.attacks[h], rows)
+
+    # The doubt that an attack leaves in the state fades, and the hypothesis is then the shared filter again.
+    if hypothesis.rank and not hypothesis.attacks:
+        last = rows[hypothesis.rank]
+        if _overlap(plant, last, last) < _NEGLIGIBLE:
+            hypothesis.rank -= 1
 
 
-@compiled(POOL, Int, Int)
-def deny(pool: Pool, h: int, s: int) -> None:
-    """Condition a hypothesis on its s-th level being zero, which takes its jump out of the state."""
-    n = pool.x.shape[1] - pool.support.shape[1]
-    d, at = n + pool.hypotheses[h].count, n + s
-    U, x = matrix(pool.U[h], d, d), pool.x[h]
-    Z, shares, level = pool.work[:d, :d], pool.work[d, :d], x[at]
-    combine(shares, 1.0, U[:, at], U, 0.0)
-    if shares[at] > 0:
-        for i in range(d):
-            x[i] -= shares[i] / shares[at] * level
-            for k in range(d):
-                Z[i, k] = U[i, k] - shares[k] / shares[at] * U[i, at]
-        orthogonalize(U, Z)
+@subroutine(Matrix, Matrix, Int, returns=Real)
+def condition(rows: Array, effects: Array, width: int) -> float:
+    """Condition a hypothesis on measurements with unit noise, and return the log of its likelihood's peak.
+
+    The first `width` entries of a row of `effects` are the measurements' residuals, for row 0, and otherwise
+    what each source adds to them. Row 0 is left with the residuals that remain, followed by the likeliest
+    values of the sources. This is a least-squares solve by modified Gram-Schmidt, which keeps its digits
+    even if an attack is a million times the noise.
+    """
+    rank = len(rows) - 1
+    length = width + rank
+    for r in range(rank + 1):
+        for i in range(rank):
+            effects[r, width + i] = 1.0 if r == i + 1 else 0.0
+    log_peak = 0.0
+    for r in range(1, rank + 1):
+        effect = effects[r, :length]
+        shrink = 1 / math.sqrt(dot(effect, effect))
+        log_peak += math.log(shrink)
+        scaled(effect, shrink, effect)
+        scaled(rows[r], shrink, rows[r])
+        for other in range(rank + 1):
+            if other == 0 or other > r:
+                share = dot(effect, effects[other])
+                add(effects[other, :length], -share, effect)
+                add(rows[other], -share, rows[r])
+    return log_peak
+
+
+@compiled(PLANT, POOL, Int, Int)
+def level_variance(plant: Plant, pool: Pool, h: int, j: int) -> float:
+    """Return the variance of input j's level under a hypothesis, given the present sample."""
+    total = 0.0
+    for r in range(1, pool.hypotheses[h].rank + 1):
+        total += pool.filtered[h, r, level_column(plant, j)] ** 2
+    return total

@@ -1,6 +1,5 @@
 """All that the posterior carries from sample to sample, and its scratch space."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numba
@@ -8,76 +7,116 @@ import numpy as np
 
 from streamslds.kernel.algebra import aligned
 from streamslds.kernel.records import Record, Records
-from streamslds.posterior.plant import Plant
-from streamslds.posterior.prior import BIAS, CERTAIN, KEPT, MEMORIES, MOST_ATTACKS, NOISE, TESTS
+from streamslds.posterior.prior import KEPT, STEP_TESTS, TESTS
 from streamslds.support.arrays import Array
 
-# count: how many attacks it has. family: shared with those born beside it on the same input.
-# untouched: it says that the plant has not been attacked. tried: its endings were weighed at this sample.
-# steady: its gains will serve the next sample too.
-# weight: its log-probability. fit: the log-likelihood of this sample. before: its weight without that.
-# gain: how much better than the untouched hypothesis it has lately fitted.
-HYPOTHESIS = Record(whole="live count family untouched tried steady", real="weight fit before gain")
+# live: whether this row of the pool holds a hypothesis.
+# attacks: how many inputs it has under attack.
+# rank: how many sources of uncertainty it has beyond those of the shared filter.
+# garbage: for how many samples it has said that the whole row is garbage, or 0.
+# weight: its log-probability, up to a constant.
+# prior: its weight before the present sample's likelihood.
+HYPOTHESIS = Record(whole="live attacks rank garbage", real="weight prior")
 
-# What one hypothesis says of one input. The tally from `onset` on outlasts the attack.
-# onset, born, since, end: the samples at which it began, was suspected, last changed, and was first off.
-# variance: of its noise, of its level's steps, or of a bias before it was seen.
+# What one hypothesis says of one input.
+# onset: the sample at which the attack is estimated to have begun.
+# born: the sample at which it was first proposed.
+# since: the sample at which it took its present shape or level.
+# ended: the sample at which it was seen to end. It is -1 if it lapsed, and 0 if there has been none.
+# variance: that of its noise, of a ramp's steps, or of a bias before it was seen.
 # anchor: the value around which a frozen reading lies, or the sample at which a ramp was zero.
-# value: its size now. amount: its size on the whole, from the sums count, total and squares of its values.
-# blur: the variance of its level's rounding error. evidence: twice its log-likelihood ratio.
-ATTACK = Record(
-    whole="kind onset born since end",
-    real="variance next_variance blur anchor value amount count total squares evidence",
-)
+# evidence: the z² of the test that proposed it.
+ATTACK = Record(whole="shape onset born since ended", real="variance anchor evidence")
 
 # What holds for an input under every hypothesis.
-# dropped: its attack is to be forgotten. doubt: the variance of the level at which it was accepted.
-# level, variance: its prior under the leading hypothesis. value: its posterior mean.
-# last: its sensor's last reading. anchor: that reading when its test for a freeze last stood at zero.
-# test, peak: its strongest test, and that test's z² with its prior odds added.
-# tested: the leader had it under attack when the tests last ran, and since `onset`.
-# told, told_since, told_from: the shape that a smoother was last told of, its `since`, and its first sample.
-# held: the probability of the hypotheses that have it under attack.
-# odds: the odds that the peak gives. taken: the last family that was born on it.
-SUMMARY = Record(
-    whole="dropped test taken tested onset told told_since told_from",
-    real="doubt held probability level variance value last anchor peak odds",
+# holder: the likeliest hypothesis that has it under attack, or -1.
+# held: the probability of all those hypotheses.
+# probability: the same, or the odds that its tests give if that is more.
+# value: the attack's posterior mean.
+# test, log_odds: its strongest test, and the log-odds of an attack by that test.
+# tested: whether the hypothesis that the tests last ran on had it under attack.
+# accepted: the level that an operator has taken as normal.
+# accepted_variance: the uncertainty of that level, while it is being refined.
+# told_shape, told_since, told_from: what a smoother was last told of its attack, and from which sample on.
+INPUT_STATE = Record(
+    whole="holder test tested told_shape told_since told_from",
+    real="held probability value log_odds accepted accepted_variance",
 )
 
-# first, now: the numbers of the first sample and of the last. system: the matrices of the last.
+# missing: whether the shared gains are for a sample that lacks this reading.
+# reading, last: this reading and the one before, with their offsets taken out.
+# predicted: the reading that the leading hypothesis predicted, without its attack.
+# innovation, innovation_std: the reading less that prediction and that attack, and its standard deviation.
+# excess: the part of a wild reading that was cut off.
+# rounding: how far rounding may have moved the reading.
+# added_noise: the standard deviation of the noise that an operator has accepted on it.
+# mean, variance: those of its entry of the whitened innovation, over the long run.
+# expected, expected_std: what the other channels say that it should read.
+# level_std: the same standard deviation before it was calibrated.
+# pull: the running mean of the reading less `expected`, which its offset follows.
+# drift: the offset that has been absorbed so. Only the levels take it out: the filters follow their means.
+# accepted_drift: the part of that which is not to be reported.
+# lapsed: the level of its last attack that could no longer be verified.
+# gain: how many times the readings were scaled up in a change of unit that an operator accepted.
+# anchor: its reading when the test for a frozen reading last stood at zero.
+SENSOR_STATE = Record(
+    whole="missing",
+    real="reading last predicted innovation innovation_std excess rounding added_noise mean variance "
+    "expected expected_std level_std pull drift accepted_drift lapsed gain anchor",
+)
+
+# One running test.
+# total, information: its sums up to the last sample.
+# new_total, new_information: the same with the present sample.
+# onset: the sample at which the attack that it sees would have begun.
+# square: its z², which is 1 on average with no attack.
+# variance: what divides that square, by the calibration.
+# mean_square: the mean of the square on the held-out rows of the log.
+# strain: how many times that mean the feed has lately had.
+# widening: the strain, averaged once more. If it is over 1, it divides the square too.
+TEST = Record(
+    whole="onset",
+    real="total information new_total new_information square variance mean_square strain widening",
+)
+
+# first, now: the numbers of the first sample and of the last.
+# system: which of the `Systems` the last sample had.
 # leader: the likeliest hypothesis.
-# families: how many there have been. family, followed: the hypothesis whose innovation the tests last took.
-# settled: the tests' signatures hold for the next sample too. full: an attack found no room.
-# adapts: it may follow the plant. calm: the probability that there is no attack.
+# steady: whether the shared gains will serve the next sample too.
+# full: whether an attack was proposed that no hypothesis had room for.
+# follows_drift, widens: what may be learnt from the feed.
+# restarted: whether the state of the coming sample was given, and not predicted from the last one.
+# has_means: whether the running means of the channels have begun.
+# usual_threshold: the z at which a test proposes an attack.
+# novelty: from 0 to 1, how new the operating point is after a move of a command that never moved before.
+# threshold: the usual one, raised for that.
+# score: the largest z of any test.
+# strangeness: how far the whole row lies from the log's nearest mode, in standard deviations.
 STATUS = Record(
-    whole="first now leader system families family followed settled full adapts",
-    real="threshold score calm",
+    whole="first now system leader steady full follows_drift widens restarted has_means",
+    real="usual_threshold novelty threshold score strangeness",
 )
 
-# By input, an attack's size, its onset, a sample up to which it is known to last, and its evidence.
-Known = Mapping[int, tuple[float, int, int, float]]
+# Beside the hypotheses that are kept, the pool has a row for a parent and one for the child made from it.
+PARENT, CHILD = KEPT, KEPT + 1
+# The rows of a hypothesis's `noise`, which has a column for each entry of its whitened innovation.
+# RECENT: its variance over the last few samples.
+# SCALE: its standard deviation at the coming sample.
+# EXPLAINED: the part of its variance at the last sample that the hypothesis's sources explained.
+RECENT, SCALE, EXPLAINED = range(3)
 
-SUM, INFORMATION, EARLIER_SUM, EARLIER_INFORMATION, ONSET, Z = range(6)
-SPARE = 6  # hypotheses that may be weighed beside those kept
+# The last row of `means`: the share of each channel's running means that stands for samples never seen.
+UNKNOWN_PAST = 2
 
 
 class Pool(NamedTuple):
-    """The hypotheses, a row each. A state ends with a level for each attack, in the order of `support`."""
+    """The hypotheses, a row each. `filters` describes the rows of `predicted` and `filtered`."""
 
     hypotheses: Records
     attacks: Records
-    support: np.ndarray
-    x: Array  # the state of the last sample, predicted from those before it
-    U: Array
-    sample: Array  # that sample, with rounded readings moved to their likeliest values
-    path: Array  # its whitened innovation, then the next state
-    U_next: Array
-    J: Array
-    # Scratch space: the matrices of a state with levels, and room for the algebra.
-    Mt: Array
+    predicted: Array
+    filtered: Array
     noise: Array
-    work: Array
-    spare: Array  # a state, or a number for each input
 
 
 class Shared(NamedTuple):
@@ -85,141 +124,50 @@ class Shared(NamedTuple):
 
     status: Records
     inputs: Records
-    sample: Array  # the readings and the drift of the state, both less `offsets`
-    offsets: Array  # what has been taken as the new normal
-    loudness: Array  # the variance of each entry of the rotated innovation, lately and in the long run
-    scales: Array  # what divides the z² of each test of each input
-    learnt: Array  # those scales as they are being learnt, and as they will next be used
-    room: Array  # how far rounding may have moved each reading
-    tests: Array  # the planes named above, with a column for each test of each input
-    errors: Array  # the leader's state error under a unit attack, a column for each test for a bias
-    signatures: Array  # what those errors add to its whitened innovation, then the next errors
-    effects: Array  # of each state's error and of each attack, before the filter's gains and after
-    matches: Array  # each signature's product with the innovation, and with itself
-    innovation: Array  # the leader's, rotated; then whitened by `loudness`, whole and clipped
+    sensors: Records
+    tests: Records  # a row for each kind of test and a column an input; then a row for the whole plant's
+    sample: Array  # the readings less their known part and offsets, then the known part of the state's change
+    offsets: Array  # what has been taken as the new normal, in the same layout
+    variances: Array  # of each input and command in the shared filter: zero, unless a command is unknown
+    J: Array  # the gains of the attack-free filter, as in `kernel/step.py`
+    U: Array  # the factors of its covariance at this sample and at the next
+    signatures: Array  # of the step tests in the whitened innovation, a column each; then their squares
+    commands: Array  # the last known value of each
+    means: Array  # the running means of the channels, for the levels
+    work: Array  # scratch rows
 
 
-def allocate(n: int, m: int, p: int) -> tuple[Pool, Shared]:
-    """Return a posterior with no hypothesis."""
-    most, rows, columns = min(m, p, MOST_ATTACKS), KEPT + SPARE, len(MEMORIES) * m
-    d, w = n + most, p + n + most
+def allocate(n: int, m: int, p: int, commands: int, rank: int) -> tuple[Pool, Shared]:
+    """Return a posterior with no hypothesis, for n states, m inputs, p sensors and at most this rank."""
+    # A hypothesis has a row for its mean, one for each source, and three for those that a birth adds.
+    rows = 1 + rank + 3
     pool = Pool(
-        HYPOTHESIS.zeros(rows),
-        ATTACK.zeros(rows, m),
-        np.zeros((rows, most), np.int64),
-        *(np.zeros((rows, width)) for width in (d, d * d, w, w, d * d, p * w)),
-        aligned(d + most, w),
-        np.zeros((2, w, w)),
-        aligned(2 * w + d + most + 4, w),
-        np.zeros(max(n, m)),
-    )  # type: ignore[call-arg]
-    shapes = [
-        (p + n,),
-        (p + n,),
-        (2, p),
-        (TESTS * m,),
-        (2, TESTS * m),
-        (p,),
-        (Z + 1, TESTS * m),
-        (d, columns),
-        (w, columns),
-        (2, w, d + m),
-        (2, columns),
-        (3, p),
-    ]
-    return pool, Shared(STATUS.zeros(1), SUMMARY.zeros(m), *map(np.zeros, shapes))
-
-
-POOL, SHARED = map(numba.typeof, allocate(1, 1, 1))
-_CARRIED = ("offsets", "loudness", "scales", "learnt", "room", "errors")
-
-
-def begin(plant: Plant, pool: Pool, shared: Shared, first: int, x: Array, U: Array) -> None:
-    """Start a new posterior with no attack, and N(x, UᵀU) as the state of the sample numbered `first`."""
-    status = shared.status[0]
-    status["first"], status["now"], status["calm"] = first, first - 1, 1.0
-    forget(plant, pool, shared, x, U)
-    shared.loudness[...], shared.inputs["last"] = 1.0, np.nan
-    shared.scales[...] = shared.learnt[...] = plant.scales
-
-
-def forget(plant: Plant, pool: Pool, shared: Shared, x: Array, U: Array) -> None:
-    """Drop every hypothesis and test, and take N(x, UᵀU) as the state of the sample to be filtered."""
-    pool.hypotheses[...] = pool.attacks[...] = shared.tests[...] = shared.errors[...] = 0
-    untouched, status = pool.hypotheses[0], shared.status[0]
-    untouched["live"] = untouched["untouched"] = True
-    status["leader"] = status["settled"] = shared.inputs["tested"] = 0
-    pool.x[0], pool.x[0, : len(x)], pool.U[0, : U.size] = 0.0, x, U.ravel()
-    shared.errors[: len(x)] = plant.start
-
-
-def suppose(plant: Plant, pool: Pool, shared: Shared, attacks: Known) -> None:
-    """Tell a posterior with no attack of those that are known from elsewhere, as biases or as noise."""
-    n, inputs = len(plant.start), list(attacks)[: pool.support.shape[1]]
-    for h, shape in enumerate((BIAS, NOISE) if inputs else (), start=1):
-        U = np.zeros((n + len(inputs),) * 2)
-        U[:n, :n], pool.x[h], pool.support[h, : len(inputs)] = (
-            pool.U[0, : n * n].reshape(n, n),
-            pool.x[0],
-            inputs,
-        )
-        for s, j in enumerate(inputs):
-            attack, (size, attack["onset"], attack["since"], evidence) = pool.attacks[h, j], attacks[j]
-            size = min(max(size, plant.inputs["noise"][j]), plant.inputs["ceiling"][j])
-            attack["kind"], attack["variance"], attack["evidence"] = shape, size**2, evidence**2
-            attack["born"] = attack["onset"]
-            U[n + s, n + s] = size * (shape == BIAS)
-        hypothesis, pool.U[h, : U.size] = pool.hypotheses[h], U.ravel()
-        hypothesis["live"], hypothesis["count"] = True, len(inputs)
-        pool.hypotheses["weight"][0], shared.status["leader"] = -CERTAIN, h
-
-
-def save(pool: Pool, shared: Shared) -> dict[str, Array]:
-    """Return what `load` needs. Its size does not depend on the number of hypotheses."""
-    rows = np.argsort(1 - pool.hypotheses["live"], kind="stable")[:KEPT]
-    return {
-        "rows": rows.astype(float),
-        "hypotheses": HYPOTHESIS.save(pool.hypotheses[rows]),
-        "attacks": ATTACK.save(pool.attacks[rows]),
-        **{name: getattr(pool, name)[rows].astype(float) for name in ("support", "x", "U", "sample")},
-        "status": STATUS.save(shared.status),
-        "inputs": SUMMARY.save(shared.inputs),
-        "tests": shared.tests[[EARLIER_SUM, EARLIER_INFORMATION, ONSET]],
-        **{name: getattr(shared, name) for name in _CARRIED},
-    }
-
-
-def load(plant: Plant, pool: Pool, shared: Shared, state: Mapping[str, Array]) -> None:
-    """Take back what `save` gave for the same model. The last sample must then be filtered again."""
-    rows, (count, m), most = (
-        state["rows"].reshape(KEPT).astype(int),
-        pool.attacks.shape,
-        pool.support.shape[1],
+        hypotheses=HYPOTHESIS.zeros(KEPT + 2),
+        attacks=ATTACK.zeros(KEPT + 2, m),
+        predicted=np.zeros((KEPT + 2, rows, p + 2 * n + m)),
+        filtered=np.zeros((KEPT + 2, rows, p + 2 * n + m)),
+        noise=np.zeros((KEPT + 2, 3, p)),
     )
-    hypotheses, attacks = HYPOTHESIS.zeros(KEPT), ATTACK.zeros(KEPT, m)
-    HYPOTHESIS.load(hypotheses, state["hypotheses"])
-    ATTACK.load(attacks, state["attacks"])
-    pool.hypotheses["live"] = 0
-    pool.hypotheses[rows], pool.attacks[rows] = hypotheses, attacks
-    for name in ("support", "x", "U", "sample"):
-        getattr(pool, name)[rows] = state[name].reshape(KEPT, getattr(pool, name).shape[1])
-    STATUS.load(shared.status, state["status"])
-    SUMMARY.load(shared.inputs, state["inputs"])
-    shared.tests[[EARLIER_SUM, EARLIER_INFORMATION, ONSET]] = state["tests"].reshape(3, -1)
-    if "scales" not in state and "learnt" not in state:  # Its tests are as they were calibrated.
-        state = {**state, "scales": plant.scales, "learnt": np.tile(plant.scales, 2)}
-    for name in _CARRIED:
-        getattr(shared, name)[...] = state[name].reshape(getattr(shared, name).shape)
-    # Compiled code checks no index.
-    leader, sizes = shared.status["leader"][0], hypotheses["count"]
-    if not (
-        0 <= leader < count
-        and pool.hypotheses["live"][leader]
-        and 0 <= sizes.min() <= sizes.max() <= most
-        and 0 <= pool.support.min() <= pool.support.max() < m
-    ):
-        raise ValueError("its hypotheses disagree")
-    if not all(
-        0 < each.min() <= each.max() < np.inf for each in (shared.loudness, shared.scales, shared.learnt)
-    ):
-        raise ValueError("its variances are not positive")
+    channels = p + commands
+    # The scratch space serves the gains, the conditioning, the levels and the tests in turn.
+    height = max(2 * (p + n) + n + commands + 4, rows, 12)
+    width = max(p + n, p + 2 * rows, 3 * channels, STEP_TESTS * m)
+    shared = Shared(
+        status=STATUS.zeros(1),
+        inputs=INPUT_STATE.zeros(m),
+        sensors=SENSOR_STATE.zeros(p),
+        tests=TEST.zeros(TESTS + 1, max(m, 1)),
+        sample=np.zeros(p + n),
+        offsets=np.zeros(p + n),
+        variances=np.zeros(m + commands),
+        J=np.zeros((p, p + n)),
+        U=np.zeros((2, n, n)),
+        signatures=np.zeros((2, p, STEP_TESTS * m)),
+        commands=np.zeros(commands),
+        means=np.zeros((3, channels)),
+        work=aligned(height, width),
+    )
+    return pool, shared
+
+
+POOL, SHARED = map(numba.typeof, allocate(1, 1, 1, 0, 1))

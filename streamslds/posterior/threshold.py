@@ -6,8 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from streamslds.model import Model
-from streamslds.posterior.plant import plant_of, signatures
+from streamslds.posterior.plant import plant_of
 from streamslds.posterior.prior import ECHO, MEMORIES
+from streamslds.posterior.signatures import signatures
 from streamslds.support.arrays import Array, positive
 
 # Tests of neighbouring memories often cross together, and then raise one alarm. This is the share of
@@ -27,8 +28,10 @@ def checked_rate(rate: float) -> float:
 @lru_cache(maxsize=256)
 def threshold(model: Model, rate: float) -> float:
     """Return the level that some test of an attack-free plant crosses `rate` times a sample."""
-    level, plant = 4.0, plant_of(model)
-    odds, found = np.exp(plant.inputs["odds"]), signatures(model)
+    odds = np.exp(plant_of(model).inputs["log_odds"])
+    found = signatures(model)
+    # How many inputs count as distinct depends on the level, so the two are found in turn.
+    level = 4.0
     for _ in range(2):
         counts = [_distinct(signature, odds, level) for signature in found]
         # Inputs that the model never shows may be shown by a sample's own matrices, but have no echo.
@@ -41,9 +44,7 @@ def threshold(model: Model, rate: float) -> float:
             )
             crossings += counts[0] * _NOISE_CROSSINGS * math.exp(-level * level / 2)
             low, high = (level, high) if _SHARE * crossings > rate else (low, level)
-    # A log whose residuals hang together has shown less of its plant. So half the variance that this added to
-    # the slow tests, which their scales allow for, is allowed for again.
-    return level * math.sqrt((1 + (1 + plant.trust["excess"][0]) ** 2) / 2)
+    return level
 
 
 def _tail(x: float) -> float:

@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 
 from streamslds import Model, Monitor, identify
 from streamslds.alarms.visibility import analyse
-from streamslds.formats import checkpoint
 from streamslds.plants import simulate
 
 PLANT = Model(A=[[0.9]], C=[[1], [2], [-1], [1]], Q=0.1, R=0.04, sensors=list("abcd")).with_sensor_attacks()
@@ -36,10 +35,9 @@ def test_slow_drift_is_followed_only_by_an_identified_model_that_may_adapt(fitte
     Y = feed(20_000)
     Y[:, 0] += np.linspace(0, 5 * NOISE, len(Y))
     monitor = watch(fitted)
-    assert not monitor.update_block(Y).events
-    drift = np.array(list(monitor.drift.values()))
-    # What all sensors share is the state's to follow.
-    assert_allclose(drift[0] - drift[3], 5 * NOISE, rtol=0.15)
+    (event,) = monitor.update_block(Y).events
+    assert (event.kind, event.input) == ("drift", "a")
+    assert_allclose(list(monitor.drift.values()), [5 * NOISE, 0, 0, 0], atol=0.5 * NOISE)
     for fixed in (watch(fitted, adapt=False), watch(PLANT)):
         fixed.update_block(Y)
         assert fixed.active == ("a",)
@@ -149,13 +147,13 @@ def test_tests_that_a_quiet_feed_strains_are_widened_and_narrow_again(fitted):
 
 
 @pytest.mark.parametrize("start", [1000, 1250, 1499])
-def test_a_weak_attack_does_not_widen_the_tests_that_look_for_it(fitted, start):
+def test_a_weak_attack_hardly_widens_the_tests_that_look_for_it(fitted, start):
     Y = feed(start + 500)
     honest, attacked = watch(fitted), watch(fitted)
     honest.update_block(Y)
     Y[start:, 0] += 0.4 * NOISE
     assert not attacked.update_block(Y).events
-    assert attacked.caution == honest.caution
+    assert attacked.caution["a"] < 1.5 * honest.caution["a"]
 
 
 def test_a_silent_sensor_keeps_its_tests_as_they_were(fitted):
@@ -194,10 +192,11 @@ def test_accepting_a_forged_reading_as_it_ends_leaves_the_sensor_quiet(fitted):
 
 
 @pytest.mark.parametrize("value", [0.0, np.nan, np.inf])
-@pytest.mark.parametrize("name", ["loudness", "scales", "learnt"])
-def test_a_checkpoint_with_an_impossible_variance_is_refused(fitted, name, value):
-    header, state = checkpoint.unpack(watch(fitted).to_bytes())
-    del header["version"]
-    state[f"posterior/{name}"] = np.full_like(state[f"posterior/{name}"], value)
+@pytest.mark.parametrize(
+    ("name", "field"), [("sensors", "variance"), ("tests", "variance"), ("tests", "widening")]
+)
+def test_a_checkpoint_with_an_impossible_variance_is_refused(fitted, name, field, value):
+    monitor = watch(fitted)
+    getattr(monitor._watcher.shared, name)[field] = value
     with pytest.raises(ValueError, match="variances are not positive"):
-        Monitor.from_bytes(checkpoint.pack(header, state), fitted)
+        Monitor.from_bytes(monitor.to_bytes(), fitted)

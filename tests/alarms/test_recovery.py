@@ -34,7 +34,8 @@ def test_rows_of_garbage_stay_out_of_the_state_and_leave_no_alarm(fitted_tank, e
     ours, plain = (
         Monitor(model, false_alarm_rate=1e-8).update_block(each, commands=pumps) for each in (Y, honest)
     )
-    assert {event.input for event in ours.events} == set(TANK.sensors)
+    assert (ours.events[0].kind, set(ours.events[0].channels)) == ("unexplained", set(TANK.sensors))
+    assert {event.input for event in ours.events} <= {None, *TANK.sensors}
     assert not ours.active[120:].any()
     for estimates in ("filtered", "smoothed"):
         error = getattr(ours, estimates).x - getattr(plain, estimates).x

@@ -56,9 +56,9 @@ def test_wild_readings_do_not_prolong_a_later_alarm():
     model, Y = identify(Y[:10_000]), Y[10_000:]
     Y[START:END, 0] += 1e12
     Y[END:, 0] += 2
-    active = Monitor(model, false_alarm_rate=1e-3).update_block(Y).active[:, 0]
-    assert active[START:END].all()
-    assert not active[END + 250 : END + 400].any()
+    raised, cleared, *_ = Monitor(model, false_alarm_rate=1e-3).update_block(Y).events
+    assert (raised.index, cleared.reason) == (START, "unverifiable")
+    assert END < cleared.index < END + 250
 
 
 def test_a_quiet_spell_shows_a_slower_ramp(model):

@@ -112,7 +112,7 @@ def test_a_command_is_unknown_from_when_it_is_said_to_be_and_throughout_a_gap():
     recorder.update({"pump": 5}, time=0.4)
     assert_array_equal(recorder.commands, [[1, 2], [nan, 2], [nan, 2], [nan, nan], [5, 2]])
     restored = Recorder(PLANT)
-    restored._restore(checkpoint.unpack(saved)[1], checkpoint.VERSION)
+    restored._restore(checkpoint.unpack(saved)[1])
     restored.update(None)
     assert_array_equal(restored.commands, [[nan, 2]])
 

@@ -32,6 +32,23 @@ PLANT = Model(
     commands=["pump"],
 ).with_sensor_attacks(["a", "ç"])
 
+MONITOR_KEEPS = {
+    "v1": ["counts", "commands"],
+    "v2": [
+        "counts",
+        "commands",
+        "clock",
+        "times",
+        "x",
+        "U",
+        "samples",
+        "systems",
+        "M",
+        "noise",
+        "posterior/offsets",
+    ],
+}
+
 
 def contents(archive):
     with zipfile.ZipFile(archive) as files:
@@ -60,13 +77,18 @@ def test_a_checkpoint_carries_on_mid_attack(archive, name):
     )
     data = contents(archive)[name]
     estimator = kind.from_bytes(data, model)
-    if kind is FixedLagSmoother or archive.name != "checkpoints-v1.zip":
-        stored, kept = checkpoint.unpack(data)[1], checkpoint.unpack(estimator.to_bytes())[1]
-        if archive.name == "checkpoints-v1.zip":
-            stored["times"] = stored["times"][1:]
-        assert np.all(stored.pop("window/allowed", 1))  # Only a monitor of version 1 held inputs at zero.
-        for key, array in stored.items():
-            assert_allclose(kept[key], array, rtol=1e-12, err_msg=key)
+    stored, kept = checkpoint.unpack(data)[1], checkpoint.unpack(estimator.to_bytes())[1]
+    if version == "v1":
+        stored["times"] = stored["times"][1:]
+    if version != "v3":
+        # These versions had another posterior. What it believed is checked below, by going on.
+        same = MONITOR_KEEPS[version] if kind is Monitor else [key for key in stored if "guest" not in key]
+        stored = {key: stored[key] for key in same}
+    assert np.all(stored.pop("window/allowed", 1))  # Only a monitor of version 1 held inputs at zero.
+    for key, array in stored.items():
+        if key.endswith("posterior/status"):
+            continue  # It says that the gains must be found again.
+        assert_allclose(kept[key], array, rtol=1e-12, err_msg=key)
     step = estimator.update([16, 0, -5], commands=[0])
     assert (step.filtered.index, step.filtered.time, step.smoothed.index) == (25, 112.5, 22)
     assert_allclose(step.smoothed.u[0], 6, atol=1)

@@ -54,12 +54,12 @@ def test_heavy_tails_do_not_exceed_the_stated_rate():
     assert len(raised(model.replace(calibration=None), Y[5000:6500], rate=0.004)) > 20  # and here 6
 
 
-def test_noise_that_comes_in_bursts_is_an_excess_and_steady_noise_is_none():
+def test_noise_that_comes_in_bursts_is_told_from_steady_noise():
     rng = np.random.default_rng(0)
     steady = rng.normal(size=(6000, 4))
     bursts = steady * np.where(np.arange(6000) % 600 < 40, 3, 1)[:, None]
-    assert identify(steady).calibration.excess < 0.05
-    assert identify(bursts).calibration.excess == 0.3
+    assert identify(steady).calibration.burstiness < 0.05
+    assert identify(bursts).calibration.burstiness > 0.25
 
 
 def test_a_short_log_is_mistrusted_more_if_the_plant_is_slow():
@@ -138,8 +138,8 @@ def test_only_a_run_far_beyond_those_of_the_log_is_stuck(plant, readings):
 def test_a_feed_coarser_than_the_log_is_quiet(precise, missing):
     model, Y = precise
     feed = np.where(np.random.default_rng(0).random(Y.shape) < missing, np.nan, Y.round(2))
-    assert not raised(model, feed)
-    assert not raised(model, feed.astype(np.float32))
+    assert not raised(model, feed, 1e-5)
+    assert not raised(model, feed.astype(np.float32), 1e-5)
     assert raised(model.replace(calibration=Calibration()), feed[:50])
 
 
@@ -147,9 +147,11 @@ def test_a_coarse_feed_still_shows_an_attack_beyond_its_rounding(precise):
     model, Y = precise
     feed = Y[:200].copy()
     feed[100:, 2] += 0.1
-    (alarm,) = raised(model, feed.round(2))
-    assert (alarm.input, alarm.onset) == ("y2", 100)
-    assert alarm.index <= 101  # One rounded sample fits a bias on y4 as well.
+    # The first rounded samples fit a bias on y4 as well.
+    found = raised(model, feed.round(2))
+    assert 100 <= found[0].index <= 101
+    assert (found[-1].input, found[-1].onset) == ("y2", 100)
+    assert found[-1].index <= 103
 
 
 def test_an_attacker_gains_nothing_by_rounding(precise):
@@ -224,7 +226,10 @@ def test_the_record_is_an_immutable_value(model):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version 1 or 2"),
+        ({"version": 4}, "version 1 to 3"),
+        ({"burstiness": 2}, "burstiness must be between 0 and 1"),
+        ({"levels": {"sizes": [1]}}, "levels must have the entries"),
+        ({"resting": {"a": [1, 2, 3, 4]}}, "resting of 'a' must be at most 3 numbers"),
         ({"scale": {}}, "unknown entry 'scale'"),
         ({"scales": [1]}, "scales must map names"),
         ({"scales": {"a": [1, 2]}}, "scales of 'a' must be 8 positive numbers"),

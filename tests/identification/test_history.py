@@ -172,6 +172,20 @@ def test_the_ends_of_a_sensors_range_are_found(floor, ceiling):
     assert_allclose(np.diag(result.model.R), np.diag(identify(Y, order=2).R), rtol=0.15)
 
 
+@pytest.mark.parametrize(("floor", "ceiling"), [(None, 52.0), (48.0, None)])
+def test_a_reading_at_a_limit_is_honest_only_if_the_quantity_is_there(floor, ceiling):
+    Y = plant(3, ROWS + 1500).round(2)
+    Y[:, 0] = Y[:, 0].clip(floor, ceiling)
+    model = identify(Y[:ROWS])
+    feed = Y[ROWS:]
+    limit = floor or ceiling
+    assert np.sum(feed[:, 0] == limit) > 50
+    assert named(model, feed) == []
+    start = 100 + np.argmax(np.abs(feed[100:, 0] - limit))
+    feed[start:, 0] = limit
+    assert named(model, feed)[0] == (start, "raised", "y0")
+
+
 def test_a_quantity_that_rests_at_its_lowest_value_is_not_saturated():
     sun = (np.sin(np.arange(ROWS) / 15) + 0.2 * wander(np.random.default_rng(0))).clip(0)
     Y = sun[:, None] * (1 + 0.02 * np.random.default_rng(1).standard_normal((ROWS, 3)))
@@ -227,7 +241,7 @@ def belt(seed, delay, rows):
     return Y[-rows:], feeder[-rows:]
 
 
-@pytest.mark.parametrize("delay", [15, 40, 60])
+@pytest.mark.parametrize("delay", [15, 40, 60, 150])
 def test_dead_time_is_modelled(delay):
     Y, feeder = belt(delay, delay, ROWS + 1000)
     result = fit(Y[:ROWS], commands={"feeder": feeder[:ROWS]})
@@ -235,7 +249,7 @@ def test_dead_time_is_modelled(delay):
     assert result.channels[2].error < 0.45
     feed = Y[ROWS:]
     feed[700:800, 2] += 3
-    alarms = [each for each in named(result.model, feed, commands=feeder[ROWS:, None]) if each[0] > 2 * delay]
+    alarms = named(result.model, feed, commands=feeder[ROWS:, None])
     assert [(row // 10, state, sensor) for row, state, sensor in alarms] == [
         (70, "raised", "y2"),
         (80, "cleared", "y2"),

@@ -1,0 +1,65 @@
+"""The noise model: how far an honest reading may lie from its prediction.
+
+For an exact model the whitened innovation is standard normal. All mistrust of a fitted model is here. Each
+entry is Student's t about a mean that is slowly followed, and its variance is a blend of the usual and the
+recent one, as in a GARCH model (Bollerslev 1987).
+"""
+
+import math
+
+from streamslds.kernel.jit import Int, Real, compiled, subroutine
+from streamslds.posterior.plant import PLANT, Plant
+from streamslds.posterior.prior import FROZEN
+from streamslds.posterior.state import EXPLAINED, POOL, RECENT, SCALE, SHARED, Pool, Shared
+
+HUGE = 1e280  # the most that a square counts for, so that sums of them stay finite
+_WILD = 10.0  # A residual adds no more to the recent variance than one of so many standard deviations.
+_UNSETTLED = 4.0  # An innovation with so many times its settled deviation says nothing of the noise.
+
+
+@compiled(Real, Real)
+def log_density(square: float, freedom: float) -> float:
+    """Return the log-density, less its peak, of a standardised residual with this square."""
+    square = min(square, HUGE)
+    if freedom == math.inf:
+        return -square / 2
+    return -(freedom + 1) / 2 * math.log(1 + square / freedom)
+
+
+@compiled(PLANT, Int, Int, Real, Real)
+def forged_density(plant: Plant, i: int, shape: int, change: float, honest_std: float) -> float:
+    """Return the log-density of a forged reading of sensor i that lies `change` from its anchor.
+
+    A replaced reading moves as the sensor's own did in the log, and a frozen one by half that. Its peak is
+    bounded by the plant's own, or a forgery would win merely as a better model of a quiet plant.
+    """
+    freedom = plant.settings[0].freedom
+    std = plant.sensors[i].step * math.sqrt(1 - 2 / freedom) / (2 if shape == FROZEN else 1)
+    density = log_density((change / std) ** 2, freedom) - math.log(std)
+    return min(density, -math.log(honest_std))
+
+
+@compiled(PLANT, SHARED, Int)
+def shows_noise(plant: Plant, shared: Shared, i: int) -> bool:
+    """Tell whether sensor i's innovation is mostly noise. After a start or a gap it is the state's error."""
+    sensor = shared.sensors[i]
+    return (
+        not sensor.missing
+        and sensor.innovation_std < _UNSETTLED * plant.sensors[i].noise + sensor.rounding + sensor.added_noise
+    )
+
+
+@subroutine(PLANT, POOL, SHARED, Int)
+def follow_recent(plant: Plant, pool: Pool, shared: Shared, h: int) -> None:
+    """Add a hypothesis's residuals to its recent variances, and set its scales for the next sample."""
+    settings = plant.settings[0]
+    noise = pool.noise[h]
+    for i in range(len(shared.sensors)):
+        if shows_noise(plant, shared, i) and not pool.hypotheses[h].garbage:
+            square = min(pool.filtered[h, 0, i] ** 2, (_WILD * noise[SCALE, i]) ** 2)
+            noise[RECENT, i] += (square + noise[EXPLAINED, i] - noise[RECENT, i]) / settings.recent_time
+        usual = shared.sensors[i].variance + settings.least_variance
+        recent = noise[RECENT, i] + settings.least_variance
+        noise[SCALE, i] = math.sqrt(
+            usual * (recent / usual) ** settings.recent_power / (1 + settings.least_variance)
+        )
