@@ -209,7 +209,9 @@ def _encoding(start: bytes, given: str | None) -> str:
         )
     except ValueError:
         raise ValueError(f"--encoding {quoted(usual)} is not a known text encoding") from None
-    encoding = found["encoding"] or given
-    if encoding is None:
-        raise ValueError("this is binary data, not text. Export the log as CSV, or name its --encoding")
+    # chardet names none for a short line with a control character, which a log may well have.
+    encoding = found["encoding"] or usual
+    text = start.decode(encoding, "replace")
+    if 4 * text.count("\0") > len(text):
+        raise ValueError("this is binary data, not text. Export the log as CSV")
     return encoding

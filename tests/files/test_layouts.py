@@ -131,11 +131,9 @@ def test_an_unknown_encoding_is_named(read):
         read(CLEAN, encoding="klingon")
 
 
-def test_a_first_line_of_noise_is_read_once_the_encoding_is_named(read):
+def test_a_first_line_of_noise_is_passed_over(read):
     noisy = "\x02\x1b\x07\n" + CLEAN
-    with pytest.raises(ValueError, match=r"binary.*--encoding"):
-        read(noisy, NAMES)
-    assert read(noisy, NAMES, encoding="utf-8").values == VALUES
+    assert read(noisy, NAMES).values == VALUES
 
 
 @pytest.mark.parametrize("cell", ["inf", "Infinity", "1e999"])
