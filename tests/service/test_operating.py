@@ -172,7 +172,7 @@ def test_sighup_changes_streams_rates_and_models_and_loses_no_sample(make_servic
         service.configure(new)
         for y in Y[:50].tolist():
             feed.send(y, b"fed")
-        assert service.reload() == "reloaded; added 'new'; removed 'gone'; started afresh 'model'\n"
+        assert service.reload() == "reloaded; added 'new'; removed 'gone'; changed the model of 'model'\n"
         for y in Y[50:].tolist():
             feed.send(y, b"fed")
         until(lambda: service.counters("fed")["samples"] == 150)
@@ -181,12 +181,9 @@ def test_sighup_changes_streams_rates_and_models_and_loses_no_sample(make_servic
         for name in ("rate", "model", "new"):
             producer.send_many(Y[50:], stream=name)
     counts = {name: (s["counters"]["samples"], s["index"]) for name, s in service.status()["streams"].items()}
-    assert counts == {"rate": (150, 150), "model": (150, 100), "new": (100, 100), "fed": (150, 150)}
+    assert counts == {"rate": (150, 150), "model": (150, 150), "new": (100, 100), "fed": (150, 150)}
     alarms = service.alarms()
-    assert [(a["stream"], a["reason"]) for a in alarms if "reason" in a] == [
-        ("gone", "removed"),
-        ("model", "reset"),
-    ]
+    assert [(a["stream"], a["reason"]) for a in alarms if "reason" in a] == [("gone", "removed")]
     monitor = Monitor(PLANT, **OPTIONS)
     monitor.update_block(Y[:50])
     monitor.false_alarm_rate = 1e-3
@@ -213,7 +210,7 @@ def test_a_new_rate_needs_no_reset_and_a_long_gap_does_not_end_an_attack(make_se
         assert (status["counters"]["resets"], len(status["alarms"])) == (1, 1)
 
 
-@pytest.mark.parametrize("change", [{"prune": False}])
+@pytest.mark.parametrize("change", [{"model": "other.json"}, {"prune": False}])
 def test_a_new_model_gets_to_judge_an_open_alarm_and_new_options_start_afresh(make_service, change):
     service, Y = make_service(), readings(200, attacked=False)
     Y[40:150, 2] += 15

@@ -105,6 +105,7 @@ class Reload:
             running.restore()
         self._added: dict[str, ServedStream] = {}
         self._replaced: dict[str, Stream] = {}  # a fresh one for each stream whose model or options change
+        self._remodelled: set[str] = set()  # of those, the ones whose model alone changes
         for name, new in config.streams.items():
             template = self._templates.of(name, new)
             served = engine.streams.get(name)
@@ -113,6 +114,8 @@ class Reload:
             has_new_options = _difference(served.stream, template, new) is not None
             if has_new_options or served.config.model.fingerprint != new.model.fingerprint:
                 self._replaced[name] = _fresh(name, new)
+                if not has_new_options:
+                    self._remodelled.add(name)
         self.ending = [
             s for name, s in engine.streams.items() if name in self._replaced or name not in config.streams
         ]
@@ -147,14 +150,18 @@ class Reload:
         changes = {
             "added": list(self._added),
             "removed": [served.name for served in self.ending if served.name not in self._replaced],
-            "started afresh": list(self._replaced),
+            "changed the model of": [name for name in self._replaced if name in self._remodelled],
+            "started afresh": [name for name in self._replaced if name not in self._remodelled],
         }
         return "".join(f"; {what} {listed(names)}" for what, names in changes.items() if names)
 
     def _successor(self, before: ServedStream, config: StreamConfig, group: Group) -> ServedStream:
-        """Return a stream with the new monitor."""
+        """Return a stream with the new monitor. A new model gets to judge the alarms that are open."""
         name = before.name
-        monitor = self._replaced[name].monitor
+        if name in self._remodelled:
+            monitor = before.stream.monitor.with_model(config.model)
+        else:
+            monitor = self._replaced[name].monitor
         # A feed that is stale stays so.
         kept = {STALE, *((event.kind, event.input) for event in monitor.alarms)}
         self._clear_alarms(before, kept, "reset", group)
