@@ -10,7 +10,7 @@ import pytest
 from paho.mqtt.client import MQTTMessage
 
 from streamslds.feed.stream import Stream
-from streamslds.plants import quadruple_tank
+from streamslds.plants import quadruple_tank, simulate
 from streamslds.service import Producer
 from streamslds.service.sources.mqtt import subscriptions
 from streamslds.service.sources.mqtt.redelivery import Unconfirmed
@@ -60,6 +60,37 @@ def catch_up(peer, service):
     before = service.status()["counters"]["malformed"]
     peer.publish("plant/a/sample", b"{the last")
     until(lambda: service.status()["counters"]["malformed"] > before)
+
+
+@pytest.mark.parametrize("lost_by", ["QoS 0", "a full queue"])
+def test_a_command_that_changed_unseen_in_an_outage_raises_no_attack(make_broker, serve, lost_by):
+    broker = make_broker(f"max_queued_messages {100 if lost_by == 'QoS 0' else 10}")
+    peer = broker.client()
+    commands = np.full((160, 2), 3.0)
+    commands[53:, 0] = 5.0
+    Y = simulate(TANK, len(commands), commands=commands, seed=1)[1]
+    qos = 0 if lost_by == "QoS 0" else 1
+
+    def run_plant(start, stop):
+        for k in range(start, stop):
+            if k == 53:
+                peer.publish("plant/a/pump1", {"time": START + k * TANK.dt, "value": 5}, retain=True, qos=qos)
+            peer.publish("plant/a/sample", tank_sample(k, Y[k]))
+            peer.flush()
+
+    for pump in TANK.commands:
+        peer.publish(f"plant/a/{pump}", {"time": START, "value": 3}, retain=True, qos=qos)
+    peer.flush()
+    service = serve(TANK, a=feed(broker)).connected()
+    run_plant(0, 40)
+    catch_up(peer, service)
+    service.stop()
+    run_plant(40, 61)
+    service.start().connected()
+    catch_up(peer, service)
+    run_plant(61, 160)
+    until(lambda: service.status()["time"] >= START + 158 * TANK.dt)
+    assert [alarm for alarm in service.ask("replay", after=0)["alarms"] if alarm["kind"] == "attack"] == []
 
 
 def test_what_each_command_is_told_after_an_outage(broker, serve, seeds):
