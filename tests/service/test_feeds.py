@@ -251,4 +251,6 @@ def test_metrics(make_service):
 
     values = until(lambda: (values := scrape())["streamslds_group_seconds_count", None] and values)
     assert values["streamslds_samples_total", name] == 50
+    assert 0 < values["streamslds_unfamiliar_share", name] < 1
+    assert values["streamslds_model_stale", name] == 0
     assert values["streamslds_open_alarms", name] == values["streamslds_alarm_events_total", None] == 1
