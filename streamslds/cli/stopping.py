@@ -1,8 +1,9 @@
-"""Ending a live feed on a signal as if it had come to its end."""
+"""Ending a command cleanly on SIGINT or SIGTERM."""
 
 import signal
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -42,9 +43,23 @@ def until_stopped(items: Iterable[T]) -> Iterator[Iterator[T]]:
             yield item
         waiting = False
 
+    with _handling_stop_signals(handle):
+        yield iterate()
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Leave the block quietly on SIGINT or SIGTERM, wherever it has got to."""
+    with _handling_stop_signals(signal.default_int_handler), suppress(KeyboardInterrupt):
+        yield
+
+
+@contextmanager
+def _handling_stop_signals(handle: Callable[[int, FrameType | None], object]) -> Iterator[None]:
+    """Python itself leaves SIGINT ignored in a command that a script has started in the background."""
     previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield iterate()
+        yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)

@@ -1,6 +1,5 @@
 """streamslds watch"""
 
-import contextlib
 import sys
 import time
 from collections import deque
@@ -11,6 +10,7 @@ import click
 
 from streamslds.cli.alarm_lines import alarm_line
 from streamslds.cli.client_options import client_options
+from streamslds.cli.stopping import interruptible
 from streamslds.cli.terminal import note
 from streamslds.support.text import printable
 
@@ -63,7 +63,7 @@ def command(
         key=key,
         server_key=server_key,
     )
-    with subscriber, contextlib.suppress(KeyboardInterrupt):
+    with subscriber, interruptible():
         if kinds or not sys.stdout.isatty():
             _print_lines(subscriber, once)
         else:
