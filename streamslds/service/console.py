@@ -1,12 +1,14 @@
 """How other threads reach the service, whose state belongs to the one thread that runs its loop."""
 
 import contextlib
+import math
 import socket
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 from time import monotonic
+from typing import NamedTuple
 
 from streamslds.service.wire import Message
 
@@ -14,11 +16,16 @@ from streamslds.service.wire import Message
 Reply = Callable[[Message], None]
 
 
+class _Posted(NamedTuple):
+    call: Callable[[], None]
+    at: float  # on the monotonic clock
+
+
 class Mailbox:
     """Calls that any thread may leave, and the service's loop makes in order. The loop polls `fileno`."""
 
     def __init__(self) -> None:
-        self._calls: deque[Callable[[], None]] = deque()
+        self._calls: deque[_Posted] = deque()
         # A byte written to one end wakes the loop, which polls the other.
         self._loop_end, self._posting_end = socket.socketpair()
         self._loop_end.setblocking(False)
@@ -28,11 +35,16 @@ class Mailbox:
     def __len__(self) -> int:
         return len(self._calls)
 
+    @property
+    def waiting_since(self) -> float:
+        """When the oldest call that waits was posted, on the monotonic clock. Infinite if none waits."""
+        return self._calls[0].at if self._calls else math.inf
+
     def fileno(self) -> int:
         return self._loop_end.fileno()
 
     def post(self, call: Callable[[], None]) -> None:
-        self._calls.append(call)
+        self._calls.append(_Posted(call, monotonic()))
         if not self._has_woken:
             self._has_woken = True
             with contextlib.suppress(OSError):  # the service has stopped
@@ -44,7 +56,7 @@ class Mailbox:
             self._loop_end.recv(4096)
         self._has_woken = False
         while self._calls:
-            self._calls.popleft()()
+            self._calls.popleft().call()
             if monotonic() > deadline:
                 return
 

@@ -151,7 +151,8 @@ class Server:
             self._next_tick = began + _TICK
             self._complaints.sum_up()
             if read:
-                engine.watch(group, began)
+                # A feed whose messages still wait in the mailbox has not been silent.
+                engine.watch(group, min(began, self._mailbox.waiting_since))
         self._connections.remember(group, tick)
         if tick:
             self._notifier.remember(group)

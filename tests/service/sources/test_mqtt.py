@@ -1,11 +1,13 @@
 """The service behind a real Mosquitto."""
 
+import itertools
 import json
 import logging
 import signal
 import socket
 import subprocess
 import threading
+import time
 from contextlib import suppress
 from types import SimpleNamespace
 
@@ -14,10 +16,11 @@ import pytest
 
 from benchmarks.mosquitto import free_port
 from streamslds import Monitor
+from streamslds.feed.tidy import GRACE
 from streamslds.plants import quadruple_tank
 from streamslds.service import Producer
 from streamslds.service.sources.mqtt import MqttSource
-from tests.service.harness import PLANT, events, readings, unbroken, until
+from tests.service.harness import PATIENCE, PLANT, events, readings, unbroken, until
 from tests.service.sources.certificates import identity
 from tests.service.sources.threaded import configure
 
@@ -29,39 +32,73 @@ def feed(broker, name="a", **more):
     return {"feed": broker.address, "topic": f"plant/{name}/#"} | more
 
 
-def by_channel(peer, Y, first=0, name="a"):
+def by_channel(peer, Y, first=0, name="a", dt=1):
     for k, y in enumerate(Y.tolist(), first):
         for sensor, value in zip(PLANT.sensors, y, strict=True):
-            peer.publish(f"plant/{name}/{sensor}", {"time": START + k, "value": value})
+            peer.publish(f"plant/{name}/{sensor}", {"time": START + k * dt, "value": value})
     peer.flush()
 
 
-def test_every_layout_of_topics_gives_the_same_samples(broker, serve, caplog):
+def test_every_layout_of_topics_gives_the_same_samples(broker, serve, caplog, monkeypatch):
+    # Bare values are put together by when they arrive, which must not depend on how busy the machine is.
+    arrivals = itertools.count(time.time(), 1e-4)
+    clock = SimpleNamespace(time=arrivals.__next__, monotonic=time.monotonic, sleep=time.sleep)
+    monkeypatch.setattr("streamslds.service.sources.mqtt.source.time", clock)
     caplog.set_level(logging.INFO)
     tags = {sensor: f"plc/LT{i}/PV" for i, sensor in enumerate(PLANT.sensors)}
     streams = {name: feed(broker, name) for name in ("a", "bare", "whole")}
     streams["tagged"] = {"feed": broker.address, "tags": tags}
     streams["middle"] = {"feed": broker.address, "topic": "+/middle/+/value"}
     streams["twin"] = {"feed": broker.address, "topic": "plant/whole/sample"}  # within another's filter
-    service, peer, Y = serve(PLANT, **streams).connected(), broker.client(), readings(20)
+    dt = 600  # so long that no sample's wait for its readings runs out
+    service, peer, Y = serve(PLANT.replace(dt=dt), **streams).connected(), broker.client(), readings(20)
+    stamps = [START + k * dt for k in range(len(Y))]
     peer.publish("plant/a/ambient", {"time": START, "value": 21.5})
     peer.publish(f"plant/a/{PLANT.sensors[0]}", b"{broken")
-    by_channel(peer, Y)
-    for k, y in enumerate(Y.tolist()):
+    by_channel(peer, Y, dt=dt)
+    for stamp, y in zip(stamps, Y.tolist(), strict=True):
         named = dict(zip(PLANT.sensors, y, strict=True))
-        peer.publish("plant/whole/sample", {"time": START + k} | named)
+        peer.publish("plant/whole/sample", {"time": stamp} | named)
         for sensor, value in named.items():
             peer.publish(f"plant/bare/{sensor}", value, qos=0)
-            peer.publish(tags[sensor], {"time": START + k, "value": value})
-            peer.publish(f"site/middle/{sensor}/value", {"time": START + k, "value": value})
+            peer.publish(tags[sensor], {"time": stamp, "value": value})
+            peer.publish(f"site/middle/{sensor}/value", {"time": stamp, "value": value})
     for name in streams:
         times, found = service.rows(len(Y), name)
         np.testing.assert_array_equal(found, Y)
-        assert name == "bare" or times.tolist() == [START + k for k in range(len(Y))]
+        assert name == "bare" or times.tolist() == stamps
         counters = service.status(name)["counters"]
         assert (counters["malformed"], counters["duplicates"], counters["late"]) == (name == "a", 0, 0)
     assert "'plant/a/ambient' names no channel of 'a'" in caplog.text
     assert broker.log.count(" as streamslds") == 1  # one connection serves them all
+
+
+def test_a_reading_that_waits_for_a_busy_service_still_joins_its_sample(broker, serve):
+    service = serve(PLANT, a=feed(broker)).connected()
+    peer = broker.client()
+    Y = readings(1)
+    *early, last = zip(PLANT.sensors, Y[0].tolist(), strict=True)
+    mailbox = service._server._mailbox
+    inlet = service._server._engine.streams["a"].source.inlet
+
+    def publish(sensor, value):
+        peer.publish(f"plant/a/{sensor}", {"time": START, "value": value})
+
+    def stall():
+        """Hold the loop for longer than a sample waits, with other work queued before the last reading."""
+        for _ in range(3):
+            mailbox.post(lambda: time.sleep(0.2))
+        publish(*last)
+        until(lambda: not inlet.idle)
+        time.sleep(GRACE + PLANT.dt)
+
+    for reading in early:
+        publish(*reading)
+    peer.flush()
+    until(lambda: service._server._engine.streams["a"].stream.open)
+    time.sleep(0.3)  # for the other early readings to become durable
+    mailbox.post(stall)
+    np.testing.assert_array_equal(service.rows(1)[1], Y)
 
 
 def test_a_retained_message_is_no_sample_but_tells_a_commands_value(broker, serve):
@@ -253,7 +290,9 @@ def guarded(make_broker, identities, tmp_path):
         identities["server"],
         identities["client"],
     )
-    subprocess.run(["mosquitto_passwd", "-c", "-b", passwords, "monitor", SECRET], check=True)
+    subprocess.run(
+        ["mosquitto_passwd", "-c", "-b", passwords, "monitor", SECRET], check=True, timeout=PATIENCE
+    )
     tls = [f"certfile {server.certificate}", f"keyfile {server.key}", f"cafile {client.certificate}"]
     broker = make_broker(
         f"password_file {passwords}", f"listener {port} 127.0.0.1", *tls, "require_certificate true"
