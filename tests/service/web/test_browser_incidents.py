@@ -162,7 +162,12 @@ def test_batadals_attacks_are_listed_and_the_first_is_found_again(make_plant, vi
     )
     tab.locator("#from").fill("2016-09-13")
     tab.locator("#to").fill("2016-09-16")
-    tab.locator("#channel").fill("L_T7")
+    # Until the last search is answered, the list shows an earlier one's incidents.
+    with tab.expect_response(re.compile("channel=L_T7")) as search:
+        tab.locator("#channel").fill("L_T7")
+    found = search.value.json()["incidents"]["total"]
+    assert found, "no incident of the first attack names L_T7"
+    expect(tab.locator(".incident")).to_have_count(found)
     expect(tab.locator(".incident").last).to_contain_text(re.compile("plant time 2016-09-1[345]"))
     tab.locator(".incident h3 a").last.tap()
     expect(tab.locator(".suspects")).to_contain_text("L_T7")
