@@ -6,6 +6,7 @@ import os
 import re
 import resource
 import signal
+import subprocess
 import threading
 import time
 from contextlib import closing, contextmanager
@@ -28,6 +29,7 @@ from tests.reference import redundant_plant
 PLANT = redundant_plant(np.random.default_rng(5)).replace(dt=1.0)
 OPTIONS = {"window": 5, "false_alarm_rate": 1e-6}
 PATIENCE = 60  # seconds; only a failing test waits this long
+LIFETIME = 5 * PATIENCE  # of a child process, which may first have to compile the monitor
 
 # Each service is a process of its own, forked from one that has already loaded the code.
 _FORKS = multiprocessing.get_context("forkserver")
@@ -105,13 +107,27 @@ def commit(engine):
 
 @contextmanager
 def running(server):
-    thread = threading.Thread(target=server.run)
+    thread = threading.Thread(target=server.run, daemon=True)
     thread.start()
     try:
         yield
     finally:
         server.stop()
-        thread.join()
+        thread.join(PATIENCE)
+        assert not thread.is_alive(), "the service did not stop"
+
+
+@contextmanager
+def child(command, **options):
+    """A `Popen` that is killed if it lives too long, which ends every wait for it or for its output."""
+    process = subprocess.Popen(command, **options)
+    watchdog = threading.Timer(LIFETIME, process.kill)
+    watchdog.start()
+    try:
+        with process:
+            yield process
+    finally:
+        watchdog.cancel()
 
 
 def _serve(arguments, log, file_limit):

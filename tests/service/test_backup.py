@@ -10,7 +10,7 @@ import pytest
 
 from streamslds.service.storage.backup import backup
 from streamslds.service.storage.store import Store
-from tests.service.harness import PATIENCE, until
+from tests.service.harness import PATIENCE, child, until
 
 # A backup that stands still once its draft is written, until it is killed.
 STALLING = """
@@ -52,7 +52,7 @@ def test_the_copy_is_synced_and_then_its_folder(store, copy, monkeypatch):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=lambda how: how.name)
 def test_a_killed_backup_leaves_only_the_earlier_copy(store, copy, how):
     copy.write_text("earlier")
-    with subprocess.Popen([sys.executable, "-c", STALLING, store, copy], stdout=subprocess.PIPE) as process:
+    with child([sys.executable, "-c", STALLING, store, copy], stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         in_progress = os.listdir(copy.parent)
         process.send_signal(how)

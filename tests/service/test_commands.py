@@ -18,11 +18,13 @@ from click.testing import CliRunner
 
 from streamslds.cli import main
 from streamslds.service import Producer, config
-from tests.service.harness import PATIENCE, PLANT, Raw, events, readings, unbroken, until
+from tests.service.harness import LIFETIME, PATIENCE, PLANT, Raw, child, events, readings, unbroken, until
 from tests.service.test_feeds import Publisher
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "streamslds"]
+# This is how a script starts a command in the background.
+IGNORING_SIGINT = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"]
 
 
 def invoke(*arguments, code=0):
@@ -47,7 +49,7 @@ def test_serve_feed_and_watch_with_nothing_but_a_model_and_keys(tmp_path, monkey
         "--window 5 --false-alarm-rate 1e-6 --stale-after 3600 --key service.key_secret --allow gateway.key"
     )
     serve = [*COMMAND, "serve", "plant.json", "--listen", "tcp://127.0.0.1:*", *options.split()]
-    with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as service:
+    with child(serve, stderr=subprocess.PIPE, text=True) as service:
         try:
             address = next(
                 found[1] for line in service.stderr if (found := re.match(r"listening on (\S+),", line))
@@ -64,12 +66,13 @@ def test_serve_feed_and_watch_with_nothing_but_a_model_and_keys(tmp_path, monkey
     assert Path("plant.sqlite").exists()
 
 
-def test_a_live_pipe_is_answered_line_by_line(make_service):
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM], ids=lambda how: how.name)
+def test_a_live_pipe_is_answered_line_by_line(make_service, how):
     service, Y = make_service().start(), readings(50)
     connect, pipes = ["--connect", service.address], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with (
-        subprocess.Popen([*COMMAND, "watch", *connect], **pipes) as watch,
-        subprocess.Popen([*COMMAND, "feed", "-", "--rate", "1000", *connect], **pipes) as feed,
+        child([*IGNORING_SIGINT, *COMMAND, "watch", *connect], **pipes) as watch,
+        child([*COMMAND, "feed", "-", "--rate", "1000", *connect], **pipes) as feed,
     ):
         try:
             feed.stdin.write(csv(Y).encode())
@@ -77,7 +80,7 @@ def test_a_live_pipe_is_answered_line_by_line(make_service):
             assert select.select([watch.stdout], [], [], PATIENCE)[0]
             assert events([json.loads(watch.stdout.readline())]) == unbroken(Y)[1]
         finally:
-            watch.send_signal(signal.SIGINT)
+            watch.send_signal(how)
     assert (watch.returncode, feed.returncode) == (0, 0)
 
 
@@ -90,9 +93,7 @@ def test_the_terminal_view_shows_names_as_text(make_service):
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "160", "LINES": "30"}
     screen = b""
-    with subprocess.Popen(
-        [*COMMAND, "watch", "--connect", service.address], stdout=theirs, env=environment
-    ) as watch:
+    with child([*COMMAND, "watch", "--connect", service.address], stdout=theirs, env=environment) as watch:
         try:
             while b"ALARM" not in screen:
                 assert select.select([ours], [], [], PATIENCE)[0]
@@ -126,7 +127,8 @@ def test_the_shipped_configuration_serves_the_bare_client(make_service, context)
     service.config = shipped
     # The configuration's own feed port may belong to somebody else on this machine.
     service.start("--store", service.store, "--feed", Publisher(context).address, "--stale-after", 3600)
-    run = subprocess.run([sys.executable, example, service.address, "north"], capture_output=True, text=True)
+    command = [sys.executable, example, service.address, "north"]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=LIFETIME)
     assert re.fullmatch(
         r"raised attack level1 at sample 100\ncleared attack level1 at sample 1[5-9]\d\n", run.stdout
     )
@@ -167,7 +169,7 @@ def test_the_systemd_unit_starts_serve_with_options_that_it_has():
 
 def test_the_clients_load_no_numerics():
     code = "import sys, streamslds.service; sys.exit('numpy' in sys.modules or 'numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], timeout=PATIENCE).returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 import zmq
@@ -254,13 +255,24 @@ def test_the_status_and_the_log_tell_of_a_channels_clock_and_of_a_fast_feed(make
     ]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_sigterm_during_start_up_is_a_clean_stop(make_service):
     service = make_service()
     model = service.folder / "plant.json"
     model.unlink()
     os.mkfifo(model)  # reading it holds the start up
     service.launch()
-    with open(model, "wb"):
+
+    def writing_end():
+        with suppress(OSError):  # until the service opens the other end
+            return os.open(model, os.O_WRONLY | os.O_NONBLOCK)
+
+    def is_asleep():
+        return "\nState:\tS" in Path(f"/proc/{service.process.pid}/status").read_text()
+
+    with open(until(writing_end), "wb"):
+        # Python handles a signal that comes just before a read only after that read, and this one never ends.
+        until(is_asleep)
         assert service.stop(signal.SIGTERM) == 0
 
 

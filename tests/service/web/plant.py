@@ -85,7 +85,8 @@ class Plant:
         self._producer.close()
         self.site.close()
         self._server.stop()
-        self._thread.join()
+        self._thread.join(PATIENCE)
+        assert not self._thread.is_alive(), "the service did not stop"
         self._server.close()
 
     def reopen_site(self):

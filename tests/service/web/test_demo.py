@@ -14,6 +14,7 @@ from click.testing import CliRunner
 from streamslds import Monitor
 from streamslds.cli import main
 from streamslds.cli.live_demo import ATTACKS, Tanks
+from tests.service.harness import child
 from tests.service.web.plant import PATIENCE
 
 
@@ -21,7 +22,7 @@ from tests.service.web.plant import PATIENCE
 def live_demo(folder):
     command = [sys.executable, "-m", "streamslds", "demo", "--live", "--web", "127.0.0.1:0"]
     environment = os.environ | {"TMPDIR": str(folder)}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+    with child(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         try:
             yield next(found[0] for line in process.stdout if (found := re.search(r"http://\S+", line)))
         finally:
