@@ -18,6 +18,7 @@ from scipy.stats import chi2
 from benchmarks.baselines import PCA, Ridge
 from benchmarks.common import table
 from streamslds import Monitor, identify
+from streamslds.evaluation.watching import JUDGEMENTS
 
 RATE = 0.002
 SKAB_TRAINING_ROWS = 400
@@ -48,9 +49,15 @@ def ours(train: np.ndarray, names: list[str]) -> Judge:
     model = identify(train, sensors=names)
 
     def judge(Y: np.ndarray) -> Verdicts:
-        steps = Monitor(model, 1, false_alarm_rate=RATE).update_many(Y)
-        named = [step.active for step in steps]
-        return Verdicts(np.array([step.score for step in steps]), np.array([bool(n) for n in named]), named)
+        monitor = Monitor(model, 1, false_alarm_rate=RATE)
+        scores, alarms, named = [], [], []
+        for y in Y:
+            step = monitor.update(y)
+            serious = [alarm for alarm in monitor.alarms if alarm.kind in JUDGEMENTS]
+            scores.append(step.score)
+            alarms.append(bool(serious))
+            named.append((*step.active, *(name for alarm in serious for name in alarm.channels)))
+        return Verdicts(np.array(scores), np.array(alarms), named)
 
     return judge
 

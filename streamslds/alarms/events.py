@@ -166,12 +166,14 @@ class Events:
             watcher.panel.commands["excused"][number - self._model.p] = True
 
     def _reason(self, key: Key) -> Reason | None:
-        if (
-            key.kind == "attack"
-            and self._watcher.panel.alarms["unverifiable"][self._model.inputs.index(key.name)]
-        ):
-            return "unverifiable"
-        return None
+        if key.kind != "attack":
+            return None
+        panel = self._watcher.panel
+        j = self._model.inputs.index(key.name)
+        i = self._watcher.plant.inputs["sensor"][j]
+        # A sensor that has turned out to be stuck or silent has an alarm of that kind instead.
+        has_failed = i >= 0 and panel.sensors["status"][i]
+        return "unverifiable" if panel.alarms["unverifiable"][j] and not has_failed else None
 
     def _strength(self, key: Key) -> Strength:
         """Return an alarm's size and evidence as they now stand."""

@@ -15,7 +15,7 @@ from streamslds.kernel.jit import Flag, Int, Matrix, Stack, Vector, compiled, su
 from streamslds.kernel.records import Record, Records, matrix
 from streamslds.kernel.sliding import MEAN, PROBABILITY, RING, SYSTEMS, VARIANCE, Ring, Systems
 from streamslds.kernel.underflow import flush_subnormals, restore_mode
-from streamslds.posterior import handover, update
+from streamslds.posterior import handover, reduction, update
 from streamslds.posterior.filters import level_column
 from streamslds.posterior.levels import MIXTURES, Mixtures
 from streamslds.posterior.plant import PLANT, Plant
@@ -66,7 +66,8 @@ def _watch_drift(plant: Plant, shared: Shared, drifting: Array) -> bool:
     """Note whose drift has outgrown the log, or shrunk to half of that. Return whether any changed."""
     changed = False
     for i in range(len(drifting)):
-        limit = plant.sensors[i].drift_limit / (2 if drifting[i] else 1)
+        # A feed that is rounded more coarsely than the log can seem to have drifted by its rounding.
+        limit = (plant.sensors[i].drift_limit + shared.sensors[i].rounding) / (2 if drifting[i] else 1)
         outgrown = abs(shared.sensors[i].drift - shared.sensors[i].accepted_drift) > limit
         changed |= outgrown != drifting[i]
         drifting[i] = outgrown
@@ -108,6 +109,16 @@ def complete(estimate: Array, priors: Array, given: Array, excess: Array, n: int
             estimate[2 * n + m + j] = math.sqrt(priors[VARIANCE, j])
 
 
+@compiled(PLANT, POOL, SHARED, Int)
+def _may_be_garbage(plant: Plant, pool: Pool, shared: Shared, i: int) -> bool:
+    """Tell whether reading i may be a logger's code, which must stay out of the estimates."""
+    leader = shared.status[0].leader
+    if pool.hypotheses[leader].garbage:
+        return True
+    j = plant.sensors[i].input
+    return bool(j >= 0 and pool.attacks[leader, j].shape != OFF and reduction.has_garbage(pool))
+
+
 @subroutine(PLANT, POOL, SHARED, ALARM.row, Matrix, Matrix, Vector, Vector, Vector, Matrix)
 def _describe_readings(
     plant: Plant,
@@ -144,12 +155,13 @@ def _describe_readings(
     for i in range(p):
         sensor = shared.sensors[i]
         value = sensor.reading - cleaned[i]
-        if sensor.missing or is_garbage or sensor.excess != 0:
+        is_replaced = sensor.missing or sensor.excess != 0 or _may_be_garbage(plant, pool, shared, i)
+        if is_replaced:
             # The model's value stands in. Its noise goes with that of the other readings.
             value = known[i] + dot(R[i, :p], pull)
             for k in range(n):
                 value += x[k] * Mt[k, i]
-        is_untouched = cleaned[i] == 0 and sensor.excess == 0 and not (is_garbage or sensor.missing)
+        is_untouched = cleaned[i] == 0 and not is_replaced
         at_limit = sensor.missing and (
             readings[i] == plant.sensors[i].floor or readings[i] == plant.sensors[i].ceiling
         )
@@ -239,8 +251,9 @@ def watch(
 
         ring.slots[k].system = system
         scaled(ring.sample[k], 1.0, shared.sample)
-        if pool.hypotheses[status.leader].garbage and not plant.settings[0].placeable:
-            ring.sample[k, :p] = math.nan
+        for i in range(p):
+            if _may_be_garbage(plant, pool, shared, i) and not plant.settings[0].placeable:
+                ring.sample[k, i] = math.nan
         for j in range(inputs):
             i = plant.inputs[j].sensor
             is_cut = i >= 0 and shared.sensors[i].excess != 0 and shared.inputs[j].held > 0.5

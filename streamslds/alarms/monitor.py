@@ -91,9 +91,8 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         # The time of the one sample that `_step` takes, and whether it was sent or is missing from a gap.
         self._time = np.empty(1)
         self._sent = np.ones(1, bool)
-        self._orphans: tuple[
-            Event, ...
-        ] = ()  # events that clear the alarms of channels that a new model lacks
+        # The events that clear the alarms of channels that a new model lacks.
+        self._orphans: tuple[Event, ...] = ()
         say_once_if_no_levels(model)
 
     @property

@@ -4,7 +4,7 @@ import math
 
 from streamslds.kernel.jit import Flag, Int, Real, compiled, subroutine
 from streamslds.kernel.records import Record, Records
-from streamslds.posterior import learning
+from streamslds.posterior import learning, reduction
 from streamslds.posterior.filters import level_column
 from streamslds.posterior.noise import HUGE
 from streamslds.posterior.plant import PLANT, Plant
@@ -270,7 +270,9 @@ def decide(plant: Plant, pool: Pool, shared: Shared, alarms: Records, verdict: R
     verdict.full = (status.full or verdict.full) and leader.attacks == settings.most_attacks
     if changed:
         unnamed = _unnamed(pool, alarms)
-    unexplained = verdict.upset or too_many or verdict.full or verdict.confused or leader.garbage > 0
+    # A wild row is either garbage or under attack, even while neither is sure.
+    is_wild = leader.garbage > 0 or (leader.attacks > 1 and not any_open and reduction.has_garbage(pool))
+    unexplained = verdict.upset or too_many or verdict.full or verdict.confused or is_wild
     has_no_name = unnamed > (verdict.clearing if verdict.unexplained else SURE)
     unexplained = unexplained > 0 or (
         has_no_name and (verdict.unexplained > 0 or not may_accuse) and settings.fitted > 0

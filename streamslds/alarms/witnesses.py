@@ -1,5 +1,8 @@
 """The channels that vouch for each sensor."""
 
+from collections.abc import Mapping
+from functools import lru_cache
+
 import numpy as np
 
 from streamslds.model import Model
@@ -9,7 +12,8 @@ _LEAST_SHARE = 0.2  # A witness moves the expected reading by at least this shar
 _VOUCHED = 0.7  # The others must narrow a sensor's range to at most this share of its own spread.
 
 
-def witnesses(model: Model) -> dict[str, tuple[str, ...]]:
+@lru_cache(maxsize=64)
+def witnesses(model: Model) -> Mapping[str, tuple[str, ...]]:
     """Return, by sensor, the channels that its expected reading rests on, the most telling first.
 
     A sensor has none if the other channels say little of it, or if the model has no levels.

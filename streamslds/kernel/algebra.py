@@ -210,20 +210,3 @@ def orthogonalize(T: Array, Z: Array) -> None:
 @compiled(Real)
 def _inverse(square: float) -> float:
     return 1 / square if square > UNDERFLOW else 0.0
-
-
-@compiled(Matrix, Vector)
-def absorb(T: Array, row: Array) -> None:
-    """Add rowᵀ row to TᵀT by Givens rotations, which keep T triangular, and destroy the row."""
-    for i in range(len(T)):
-        square = T[i, i] * T[i, i] + row[i] * row[i]
-        if row[i] != 0 and square > UNDERFLOW:
-            inverse = 1 / math.sqrt(square)
-            kept = T[i, i:]
-            left = row[i:]
-            cosine = kept[0] * inverse
-            sine = left[0] * inverse
-            for j in range(len(kept)):
-                rotated = cosine * kept[j] + sine * left[j]
-                left[j] = cosine * left[j] - sine * kept[j]
-                kept[j] = rotated

@@ -12,12 +12,20 @@ from streamslds.support.arrays import Array
 Records = Any  # an array of records, or one of them; compiled code reads their fields as attributes
 
 
+class _Fields(np.record):
+    """One record in plain Python. As in compiled code, a field hides NumPy's attribute of the same name."""
+
+    def __getattribute__(self, name: str) -> Any:
+        is_field = name in super().__getattribute__("dtype").fields
+        return self[name] if is_field else super().__getattribute__(name)
+
+
 class Record:
     """A kind of record with whole and real fields, whose arrays a checkpoint holds as plain numbers."""
 
     def __init__(self, *, whole: str = "", real: str = "") -> None:
         fields = [(name, "i8") for name in whole.split()] + [(name, "f8") for name in real.split()]
-        self.dtype = np.dtype((np.record, fields))
+        self.dtype = np.dtype((_Fields, fields))
         self._count = len(fields)
         self._whole = (..., slice(len(whole.split())))
         self.one = numba.from_dtype(self.dtype)

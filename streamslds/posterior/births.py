@@ -33,16 +33,14 @@ from streamslds.posterior.state import CHILD, PARENT, POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
 _RIVAL = 6.0  # An input whose log-odds are within this of the first suspect's may be to blame instead.
-_PLAIN_JUMP = (
-    4.0  # A spike is plainly one at so many times the threshold's z², unless others have as much more.
-)
-_BUILDS_UP = (
-    4.0  # An attack builds up slowly if a later sample has so many times the information of the first.
-)
-_EARLY = 0.35  # the share of the threshold's z² at which an exact model's actuator is given a hypothesis
-_LEVEL_MEMORY = (
-    4  # An attack that only the levels have shown is taken to be as old as those of this step test.
-)
+# A spike is plainly one at so many times the threshold's z², unless others have as much more.
+_PLAIN_JUMP = 4.0
+# An attack builds up slowly if a later sample has so many times the information of the first.
+_BUILDS_UP = 4.0
+# An input hardly shows at first if a spike on it must be so many times as large as a lasting attack.
+_HARDLY = 30.0
+# An attack that only the levels have shown is taken to be as old as those of this step test.
+_LEVEL_MEMORY = 4
 
 
 @compiled(SETTINGS.one, Int, Int, Int)
@@ -95,6 +93,13 @@ def _innovations_object(plant: Plant, pool: Pool, shared: Shared, h: int, j: int
     return min(gain / proposals.variance_of(test), 0.0)
 
 
+@compiled(PLANT, Int)
+def _hardly_shows(plant: Plant, j: int) -> bool:
+    """Tell whether an attack on input j hardly shows in its first sample, so that its age is hard to tell."""
+    known = plant.inputs[j]
+    return bool(known.sensor < 0 and known.noise > _HARDLY * known.lasting_noise)
+
+
 @compiled(SETTINGS.one, Real, Real)
 def _log_ratio(settings: Records, square: float, bar: float) -> float:
     """Return a test's log-likelihood ratio for this z², less that at the threshold.
@@ -127,7 +132,10 @@ def rate_inputs(plant: Plant, pool: Pool, shared: Shared, h: int) -> bool:
         # A test with a memory sees a large jump too, but takes it for older than it is.
         is_jump = spike >= square or (spike > _PLAIN_JUMP * bar and spike > square / _PLAIN_JUMP)
         state.log_odds = _log_ratio(settings, spike if is_jump else square, bar)
-        if is_jump:
+        if _hardly_shows(plant, j) and (is_jump or state.test == ECHO):
+            # A small and older attack is then likelier than a vast new one.
+            state.test = ECHO + 1
+        elif is_jump:
             state.test = SPIKE
             state.log_odds += _onset_evidence(plant, pool, shared, h, j) if spike > bar else 0.0
         elif state.test == LEVEL_TEST and square > bar:
@@ -141,25 +149,6 @@ def rate_inputs(plant: Plant, pool: Pool, shared: Shared, h: int) -> bool:
             state.log_odds = -math.inf
         best = max(best, state.log_odds)
     return bool(best >= settings.birth)
-
-
-@compiled(PLANT, SHARED)
-def rate_early(plant: Plant, shared: Shared) -> bool:
-    """Make suspects only of the actuators that may just have begun to show, and return if there are any.
-
-    An attack through the state changes its signature at each sample, which only a filter can follow. So it is
-    given a hypothesis early, with the low weight that its first sample earns.
-    """
-    bar = shared.status[0].threshold ** 2
-    found = False
-    for j in range(len(shared.inputs)):
-        found |= plant.inputs[j].sensor < 0 and shared.tests[SPIKE, j].square > _EARLY * bar
-    for j in range(len(shared.inputs) if found else 0):
-        square = shared.tests[SPIKE, j].square
-        is_early = plant.inputs[j].sensor < 0 and square > _EARLY * bar
-        shared.inputs[j].test = SPIKE
-        shared.inputs[j].log_odds = square / 2 if is_early else -math.inf
-    return found
 
 
 @compiled(PLANT, Vector, Real, Int, Int)
@@ -211,6 +200,8 @@ def _add_level(plant: Plant, pool: Pool, shared: Shared, j: int) -> float:
         _add_error(plant, source, 1.0, t, j)
         level = test.new_total / test.new_information
         std = math.sqrt(proposals.variance_of(test) / test.new_information)
+        # The size that the test has seen holds only for the age that it imagines.
+        std = max(std, abs(level) * _hardly_shows(plant, j))
     if t <= ECHO:
         # The present sample holds all that is known of a jump, so its prior is only wide.
         scaled(source, WIDE * abs(level), source)
@@ -288,7 +279,10 @@ def _weigh_jump(
     trace in each entry for a separate outlier, lacks that, so it is added here.
     """
     parent = pool.hypotheses[PARENT]
-    parent.weight = pool.hypotheses[h].weight = max(parent.weight, weight - log_odds)
+    parent.weight = max(parent.weight, weight - log_odds)
+    # An earlier suspect's child may have been merged into the parent's row, or have taken its place.
+    if reduction.agree(pool, h, PARENT):
+        pool.hypotheses[h].weight = max(pool.hypotheses[h].weight, parent.weight)
     # Near the threshold the calibrated test knows best. Far beyond it, other sensors may be out too.
     is_plain = shared.tests[SPIKE, j].square > _PLAIN_JUMP * shared.status[0].threshold ** 2
     return float(weight - parent.weight) if is_plain else log_odds
@@ -324,7 +318,7 @@ def spawn(plant: Plant, pool: Pool, shared: Shared, Mt: Array, h: int) -> int:
         if log_odds < top - _RIVAL or log_odds == -math.inf:
             break
         if parent.attacks == settings.most_attacks and pool.attacks[PARENT, j].shape == OFF:
-            shared.status[0].full = True
+            shared.status[0].full |= log_odds == top
             continue
         jump_prior = parent.prior + plant.inputs[j].log_odds - birth_cost(plant, shared)
         total_odds = 0.0

@@ -35,8 +35,11 @@ def _following_rate(shared: Shared, time: float) -> float:
     return float(status.follows_drift / time + math.sqrt(status.novelty) / _RELEARNING)
 
 
-@compiled(PLANT, SHARED, Int)
-def _is_trusted(plant: Plant, shared: Shared, i: int) -> bool:
+@compiled(PLANT, POOL, SHARED, Int)
+def _is_trusted(plant: Plant, pool: Pool, shared: Shared, i: int) -> bool:
+    """Tell whether a reading may move its offset. Several attacks at once may be an upset of them all."""
+    if pool.hypotheses[shared.status[0].leader].attacks > 1:
+        return False
     j = plant.sensors[i].input
     return not shared.sensors[i].missing and (j < 0 or shared.inputs[j].held < 0.5)
 
@@ -57,13 +60,13 @@ def _follow_noise(plant: Plant, pool: Pool, shared: Shared) -> None:
         sensor.variance += (square - sensor.variance) / settings.usual_time
         if not status.follows_drift:
             sensor.variance = min(sensor.variance, plant.sensors[i].most_variance)
-        if _is_trusted(plant, shared, i):
+        if _is_trusted(plant, pool, shared, i):
             limit = OUTLIER * math.sqrt(sensor.variance + settings.least_variance)
             sensor.mean += _following_rate(shared, settings.mean_time) * _clipped(residual, limit)
 
 
-@compiled(PLANT, SHARED)
-def _follow_drift(plant: Plant, shared: Shared) -> None:
+@compiled(PLANT, POOL, SHARED)
+def _follow_drift(plant: Plant, pool: Pool, shared: Shared) -> None:
     """Move the offset of the one sensor that has lately disagreed most with the other channels.
 
     One sensor's drift shows in all of their residuals. Moving only the worst, as forward stagewise regression
@@ -74,7 +77,7 @@ def _follow_drift(plant: Plant, shared: Shared) -> None:
     largest = 0.0
     for i in range(len(shared.sensors)):
         sensor = shared.sensors[i]
-        if _is_trusted(plant, shared, i) and sensor.expected_std < math.inf:
+        if _is_trusted(plant, pool, shared, i) and sensor.expected_std < math.inf:
             limit = OUTLIER * min(sensor.expected_std, plant.sensors[i].spread)
             residual = _clipped(sensor.reading - sensor.expected, limit)
             sensor.pull += (residual - sensor.pull) * PULL_RATE * rate
@@ -128,7 +131,7 @@ def learn(plant: Plant, pool: Pool, shared: Shared, Mt: Array) -> None:
         return
     _follow_noise(plant, pool, shared)
     if status.strangeness > 0:
-        _follow_drift(plant, shared)
+        _follow_drift(plant, pool, shared)
     for j in range(len(shared.inputs) if status.widens and not status.novelty else 0):
         heard = shared.tests[plant.inputs[j].spike_test, j].new_information > 0
         for t in range(TESTS if heard else 0):

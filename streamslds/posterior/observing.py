@@ -9,7 +9,7 @@ from streamslds.posterior import filters
 from streamslds.posterior.filters import level_column, state_columns
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import ECHO, KEPT, OFF, OUTLIER, STEP_TESTS
-from streamslds.posterior.state import POOL, SCALE, SHARED, Pool, Shared
+from streamslds.posterior.state import POOL, SCALE, SHARED, UNKNOWN_PAST, Pool, Shared
 from streamslds.support.arrays import Array
 
 # A reading is cut off at so many standard deviations from its prediction, which keeps the filters' digits.
@@ -125,6 +125,19 @@ def find_gains(plant: Plant, shared: Shared, Mt: Array, noise: Array, system: in
             shared.signatures[1, i, k] = shared.signatures[0, i, k] ** 2
 
 
+@compiled(SHARED, Int)
+def _jump_of(shared: Shared, i: int) -> float:
+    """Return the jump of sensor i that best explains the innovation, less the mean that drift left."""
+    p = len(shared.sensors)
+    signature = shared.J[i, :p]
+    total = 0.0
+    for k in range(p):
+        sensor = shared.sensors[k]
+        if not sensor.missing:
+            total += sensor.innovation * dot(signature, shared.J[k]) - sensor.mean * signature[k]
+    return float(total / dot(signature, signature))
+
+
 @compiled(PLANT, POOL, SHARED, Int)
 def _undo_earlier_change(plant: Plant, pool: Pool, shared: Shared, i: int) -> None:
     """If sensor i has just jumped back from a lapsed attack or a reported drift, take that as its end."""
@@ -134,17 +147,25 @@ def _undo_earlier_change(plant: Plant, pool: Pool, shared: Shared, i: int) -> No
         return
     drift = sensor.drift - sensor.accepted_drift
     drift = drift if abs(drift) > plant.sensors[i].drift_limit else 0.0
+    if drift == 0 and sensor.lapsed == 0:
+        return
+    step = _jump_of(shared, i)
     noise = OUTLIER * sensor.innovation_std
     undone = False
     for change in (sensor.lapsed, drift, sensor.lapsed + drift):
-        undone |= abs(change) > noise and abs(sensor.innovation + change) < max(_MATCH * abs(change), noise)
-    if not (undone and abs(sensor.innovation) > noise):
+        undone |= abs(change) > noise and abs(step + change) < max(_MATCH * abs(change), noise)
+    # A jump that would raise no alarm may be noise.
+    if not (undone and abs(step) > shared.status[0].threshold * sensor.innovation_std):
         return
     sensor.drift -= drift
     sensor.lapsed = sensor.pull = 0.0
-    jump = sensor.innovation / plant.inputs[j].unit
+    jump = step / plant.inputs[j].unit
     for h in range(KEPT):
         filters.add(pool.predicted[h, 0, state_columns(plant)], jump, plant.absorbed[j])
+    if sensor.expected_std < math.inf:
+        # The running means of the levels must not take the jump for a move of the plant.
+        for a in range(UNKNOWN_PAST):
+            shared.means[a, i] += (step + drift) / plant.sensors[i].spread
     if drift != 0:
         # The innovations' mean has followed the drift too.
         for k in range(len(shared.sensors)):

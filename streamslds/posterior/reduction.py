@@ -33,7 +33,7 @@ def likeliest(pool: Pool, in_trouble: bool) -> int:
 
 
 @compiled(POOL, Int, Int)
-def _agree(pool: Pool, one: int, other: int) -> bool:
+def agree(pool: Pool, one: int, other: int) -> bool:
     first = pool.hypotheses[one]
     second = pool.hypotheses[other]
     if first.attacks != second.attacks or (first.garbage > 0) != (second.garbage > 0):
@@ -57,7 +57,7 @@ def admit(pool: Pool, spared: int) -> int:
     weakest = child.weight
     for h in range(KEPT):
         other = pool.hypotheses[h]
-        if other.live and _agree(pool, h, CHILD):
+        if other.live and agree(pool, h, CHILD):
             more = math.log1p(math.exp(-abs(other.weight - child.weight)))
             if child.weight > other.weight:
                 filters.copy_hypothesis(pool, h, CHILD)
@@ -84,3 +84,12 @@ def prune(pool: Pool) -> int:
             hypothesis.weight -= top
             hypothesis.live = hypothesis.weight > -BEAM or is_null(pool, h)
     return leader
+
+
+@compiled(POOL)
+def has_garbage(pool: Pool) -> bool:
+    """Tell whether any hypothesis that was kept takes the present row for garbage."""
+    found = False
+    for h in range(KEPT):
+        found |= pool.hypotheses[h].live > 0 and pool.hypotheses[h].garbage > 0
+    return found

@@ -87,10 +87,7 @@ def _add_attacks(plant: Plant, pool: Pool, shared: Shared, Mt: Array, h: int, wi
     settings = plant.settings[0]
     last = shared.status[0].leader
     if not births.rate_inputs(plant, pool, shared, h):
-        if settings.fitted or not births.rate_early(plant, shared):
-            return h
-        births.spawn(plant, pool, shared, Mt, h)
-        return -1
+        return h
     if h != last and not pool.hypotheses[last].garbage:
         # The ending does not explain the sample, so it leads only by chance.
         h = last
@@ -225,16 +222,13 @@ def take(
     if has_levels:
         levels.expect(plant, mixtures, pool, shared, commands, status.leader, False)
 
-    attacks_before = pool.hypotheses[status.leader].attacks
     _weigh_all(plant, pool, shared, Mt)
     tested = _add_attacks(plant, pool, shared, Mt, _end_attacks(plant, pool, shared, Mt), wild)
     last_leader = status.leader
     status.leader = reduction.prune(pool)
     if tested != status.leader:
         births.rate_inputs(plant, pool, shared, status.leader)
-    if has_levels and (
-        tested < 0 or attacks_before != pool.hypotheses[status.leader].attacks or last_leader != status.leader
-    ):
+    if has_levels and (tested < 0 or last_leader != status.leader):
         levels.expect(plant, mixtures, pool, shared, commands, status.leader, True)
     _sum_up(plant, pool, shared)
     if has_levels:

@@ -9,7 +9,7 @@ import pytest
 
 from streamslds import Monitor, identify
 from tests.alarms import kiln
-from tests.alarms.kiln import raised
+from tests.alarms.kiln import in_alarm, raised
 
 DATA = os.environ.get("STREAMSLDS_DATA")
 
@@ -33,6 +33,19 @@ def test_an_accepted_level_or_unit(slope, intercept):
     assert end.size == pytest.approx(1.5 * slope, rel=0.2)
 
 
+def test_an_accepted_unexplained_alarm():
+    readings, commands = kiln.run(2500)
+    readings[200:] += [6, -4, 3, -8, 12]
+    readings[2000:2100, 1] += 1.5
+    monitor = Monitor(kiln.fitted())
+    monitor.update_block(readings[:600], commands=commands[:600])
+    assert [(event.kind, event.reason) for event in monitor.accept()] == [("unexplained", "accepted")]
+    block = monitor.update_block(readings[600:], commands=commands[600:])
+    assert raised(block.events) == [("attack", "middle")]
+    assert in_alarm(block.events, 2500)[2005:2100].all()
+    assert monitor.alarms == ()
+
+
 @cache
 def batadal():
     """Return a model of the first 7,000 hours of BATADAL's attack-free year, and the hours after those."""
@@ -43,7 +56,7 @@ def batadal():
 
 
 @pytest.mark.skipif(not DATA, reason="STREAMSLDS_DATA is not set")
-@pytest.mark.parametrize(("name", "size"), [("P_J280", 0.1)])
+@pytest.mark.parametrize(("name", "size"), [("P_J280", 0.1), ("F_PU11", 1.0)])
 def test_an_accepted_level_on_a_water_network(name, size):
     model, honest = batadal()
     i = model.sensors.index(name)
@@ -55,5 +68,5 @@ def test_an_accepted_level_on_a_water_network(name, size):
     monitor.accept(name)
     active = monitor.update_block(readings[300:]).active[:, model.inputs.index(name)]
     assert active[:1200].mean() < 0.01
-    assert active[1200:1250].mean() > 0.9
+    assert active[1210:1250].all()
     assert not active[1270:].any()

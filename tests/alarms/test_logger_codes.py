@@ -30,7 +30,7 @@ def assert_unharmed(block, honest_block, readings):
 
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("code", [-9999, 3.4e38])
-@pytest.mark.parametrize("columns", [[1], [0, 3], [0, 1, 2, 3, 4]], ids=str)
+@pytest.mark.parametrize("columns", [[1], [0, 3], [0, 1, 2, 4], [0, 1, 2, 3, 4]], ids=str)
 def test_a_code_in_any_number_of_sensors(exact, code, columns):
     model = KILN if exact else kiln.fitted()
     honest, commands = kiln.run(500)

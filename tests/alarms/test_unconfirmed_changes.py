@@ -6,6 +6,7 @@ import pytest
 from streamslds import Model, Monitor, identify
 from streamslds.plants import simulate
 from tests.alarms import kiln
+from tests.alarms.kiln import raised
 
 # Two tanks that have nothing to do with each other, with one gauge each.
 TANKS = Model(
@@ -29,6 +30,11 @@ def test_an_attack_on_a_lone_sensor_clears_as_unverifiable_and_its_end_is_no_new
     assert 320 < end.index < 3000
 
 
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_the_end_of_an_attack_on_a_lone_sensor_raises_no_alarm_of_any_kind(seed):
+    assert not [event for event in lone_attack(seed) if 3000 <= event.index < 3100]
+
+
 def creeping(length):
     """Return a run in which the outlet's reading creeps up by 1 from sample 500, and then jumps back."""
     readings, commands = kiln.run(length + 3000)
@@ -47,3 +53,12 @@ def test_creep_raises_one_drift_alarm_which_accepting_clears():
     assert (event.kind, event.state, event.reason) == ("drift", "cleared", "accepted")
     assert not monitor.update_block(readings[11_500:], commands=commands[11_500:]).events
     assert monitor.drift["outlet"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("length", [10_000, 20_000])
+def test_the_jump_back_from_creep_raises_no_attack(length):
+    readings, commands = creeping(length)
+    monitor = Monitor(kiln.fitted())
+    assert raised(monitor.update_block(readings, commands=commands).events) == [("drift", "outlet")]
+    assert monitor.alarms == ()
+    assert abs(monitor.drift["outlet"]) < 0.1

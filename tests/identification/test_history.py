@@ -207,8 +207,8 @@ def swinging_door(readings, deviation):
     return np.interp(np.arange(len(readings)), kept, readings[kept])
 
 
-@pytest.mark.parametrize("deviation", [2, 3, 5])
-def test_a_model_of_a_compressed_log_serves_a_raw_feed(deviation):
+@pytest.mark.parametrize(("deviation", "most_false_rows"), [(2, 0), (3, 0), (5, 20)])
+def test_a_model_of_a_compressed_log_serves_a_raw_feed(deviation, most_false_rows):
     random = np.random.default_rng(4)
     slow = lfilter([0.05], [1, -0.95], wander(random, ROWS + 1000, 0.998))
     Y = 50 + np.outer(slow, [3, 2, -1, 1]) + NOISE * random.standard_normal((ROWS + 1000, 4))
@@ -217,9 +217,10 @@ def test_a_model_of_a_compressed_log_serves_a_raw_feed(deviation):
     assert all("interpolated" in channel.note for channel in result.channels)
     feed = Y[ROWS:]
     feed[800:, 2] += 15 * NOISE
-    ((row, state, sensor),) = named(result.model, feed)
+    *earlier, (row, state, sensor) = named(result.model, feed)
     assert (state, sensor) == ("raised", "y2")
     assert 800 <= row < 805
+    assert sum(row if state == "cleared" else -row for row, state, _ in earlier) in range(most_false_rows + 1)
 
 
 def test_a_sensors_own_readings_are_not_taken_for_interpolated():

@@ -11,7 +11,7 @@ from streamslds.kernel import algebra, underflow
 from streamslds.kernel.jit import Block, Int, Matrix, Real, compiled
 from streamslds.kernel.packs import LANES
 
-CHOLESKY, DIVIDE, SQUARES, COMBINE, SCALE, ABSORB, ORTHOGONALIZE = range(-7, 0)
+CHOLESKY, DIVIDE, SQUARES, COMBINE, SCALE, ORTHOGONALIZE = range(-6, 0)
 GUARD = 12345.0
 
 
@@ -27,8 +27,6 @@ def run(operation, whole, out, a, b, sign, keep):
         algebra.combine(whole[0, 1:-1], sign, a[0], b, keep)
     elif operation == SCALE:
         algebra.scaled(whole[0, 1:-1], sign, whole[0, 1:-1])
-    elif operation == ABSORB:
-        algebra.absorb(whole[1:], whole[0])
     elif operation == ORTHOGONALIZE:
         algebra.orthogonalize(whole, a)
     else:
@@ -77,13 +75,6 @@ def check_factors(rng):
         run(DIVIDE, solved, T, expected, T, 0.0, 0.0)
         assert_allclose((expected @ solved)[~absent], X[~absent], rtol=0, atol=1e-13)
         assert_array_equal(solved[absent], 0)
-
-        rows = np.vstack([rng.normal(size=size), expected])
-        grown = rows * units
-        run(ABSORB, grown, T, T, T, 0.0, 0.0)
-        factor = grown[1:] / units
-        assert_allclose(factor.T @ factor, rows.T @ rows, rtol=0, atol=1e-12)
-        assert not np.tril(factor, -1).any()
 
         # Rows of very different sizes, as a huge attack gives, leave nothing of the small ones in ZᵀZ.
         graded = Z * 10 ** np.sort(rng.uniform(0, 8, len(Z)) * (rng.random(len(Z)) < 0.2))[::-1, None]

@@ -104,9 +104,7 @@ class Reference:
         feed = self.feed
         pool = self.pool
         if not self._fired(parent):
-            early = [] if feed.fitted else self.tests.early_suspects()
-            self._offer_births(parent, early)
-            return bool(early)
+            return False
         if not pool.leader.garbage:
             # If an ending does not explain the sample, it leads only by chance.
             parent = pool.leader
@@ -183,7 +181,7 @@ class Reference:
         feed = self.feed
         leader = self.pool.leader
         if feed.fitted and not leader.garbage:
-            trusted = feed.seen & (self.held[feed.sensors.input] < 0.5)
+            trusted = feed.seen & (self.held[feed.sensors.input] < 0.5) & (len(leader.attacks) <= 1)
             weights.follow_usual_noise(feed, leader, trusted)
             if self.witnesses:
                 self.witnesses.follow_drift(trusted)

@@ -72,12 +72,6 @@ class RunningTests:
         found = [self._rate(hypothesis, j) for j in range(self.feed.m)]
         return sorted(found, key=lambda suspect: -suspect.log_odds)
 
-    def early_suspects(self):
-        """Return the actuators whose attack may just have begun to show, the likeliest first."""
-        squares = self.square[SPIKE]
-        is_early = (self.feed.inputs.sensor < 0) & (squares > births._EARLY * self.feed.threshold**2)
-        return [Suspect(j, SPIKE, squares[j] / 2) for j in np.argsort(-squares).tolist() if is_early[j]]
-
     def keep(self, leader):
         """Fade the sums of the last run, which was on the leader, for the next sample."""
         self.attacked = set(leader.attacks)
