@@ -31,9 +31,13 @@ FIGURES = ["clean", "per1k", "named", "held", "ramp", "after", "left"]
 GROUPS = {"plants": real_logs.plants, "rigs": real_logs.rigs, "drifting": real_logs.drifting}
 
 
-def ours(Y, commands):
+def model_of(Y, commands):
     named = {f"command {i}": column for i, column in enumerate(commands.T)}
-    return MonitorWatcher.of(identify(Y, commands=named or None), RATE)
+    return identify(Y, commands=named or None)
+
+
+def ours(Y, commands):
+    return MonitorWatcher.of(model_of(Y, commands), RATE)
 
 
 class Baseline:
