@@ -163,13 +163,13 @@ def test_batadals_attacks_are_listed_and_the_first_is_found_again(make_plant, vi
     tab.locator("#from").fill("2016-09-13")
     tab.locator("#to").fill("2016-09-16")
     # Until the last search is answered, the list shows an earlier one's incidents.
-    with tab.expect_response(re.compile("channel=L_T7")) as search:
-        tab.locator("#channel").fill("L_T7")
+    with tab.expect_response(re.compile("channel=F_PU11")) as search:
+        tab.locator("#channel").fill("F_PU11")
     found = search.value.json()["incidents"]["total"]
-    assert found, "no incident of the first attack names L_T7"
+    assert found, "no incident of the first attack names F_PU11"
     expect(tab.locator(".incident")).to_have_count(found)
     expect(tab.locator(".incident").last).to_contain_text(re.compile("plant time 2016-09-1[345]"))
     tab.locator(".incident h3 a").last.tap()
-    expect(tab.locator(".suspects")).to_contain_text("L_T7")
+    expect(tab.locator(".suspects")).to_contain_text("F_PU11")
     expect(tab.locator("figure")).to_have_count(12)
     assert tab.evaluate("document.documentElement.scrollWidth") <= 360
