@@ -12,7 +12,7 @@ from streamslds.support.arrays import Array
 Records = Any  # an array of records, or one of them; compiled code reads their fields as attributes
 
 
-class _Fields(np.record):
+class _Fields(np.record):  # type: ignore[misc]
     """One record in plain Python. As in compiled code, a field hides NumPy's attribute of the same name."""
 
     def __getattribute__(self, name: str) -> Any:

@@ -57,7 +57,8 @@ def tell(plant: Plant, pool: Pool, shared: Shared, priors: Array) -> int:
             for number in range(max(first, oldest), now):
                 prior = priors[number % rows]
                 if prior[VARIANCE, j] == 0:
-                    prior[MEAN, j] = level
+                    # A level that is still in doubt was found because it seemed large, so it is shrunk.
+                    prior[MEAN, j] = level * (level**2 / (level**2 + variance)) if variance else level
                 prior[VARIANCE, j] = max(prior[VARIANCE, j], variance, size**2)
                 prior[PROBABILITY, j] = max(prior[PROBABILITY, j], state.probability)
             revised = min(revised, max(first, oldest))
