@@ -7,15 +7,12 @@ Each log is fitted once, with every mechanism on. docs/results/plant-logs.md def
 
 import argparse
 import math
-import os
-import sys
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks import forgeries
-from benchmarks.common import table
+from benchmarks.common import data_folder, table
 from streamslds.evaluation.watching import MonitorWatcher
 from streamslds.posterior import plant, prior
 
@@ -53,9 +50,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3, help="how many sets of forgeries each log gets")
     seeds = parser.parse_args().seeds
-    if not os.environ.get("STREAMSLDS_DATA"):
-        sys.exit("Set STREAMSLDS_DATA to the folder of public logs: see docs/results/plant-logs.md.")
-    folder = Path(os.environ["STREAMSLDS_DATA"])
+    folder = data_folder()
     logs = [log for group in forgeries.GROUPS.values() for _, log in group(folder)]
     fitted = [(log, forgeries.model_of(*log.training())) for log in logs]
     rows = (

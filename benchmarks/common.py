@@ -1,9 +1,19 @@
-"""What the benchmarks share: fair timing and Markdown tables."""
+"""What the benchmarks share: the public logs, fair timing and Markdown tables."""
 
+import os
+import sys
 import time
 from itertools import chain, cycle
+from pathlib import Path
 
 import numpy as np
+
+
+def data_folder():
+    """Return the folder of public logs, or exit with a message that says how to name it."""
+    if not os.environ.get("STREAMSLDS_DATA"):
+        sys.exit("Set STREAMSLDS_DATA to the folder of public logs: see docs/results/plant-logs.md.")
+    return Path(os.environ["STREAMSLDS_DATA"])
 
 
 def table(headings, rows):

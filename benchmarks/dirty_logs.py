@@ -6,14 +6,11 @@ docs/results/dirty-logs.md defines the figures.
 """
 
 import argparse
-import os
-import sys
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import real_logs
-from benchmarks.common import table
+from benchmarks.common import data_folder, table
 from benchmarks.forgeries import FIGURES, RATE, forged
 from benchmarks.spoiling import spoil
 from streamslds.evaluation.watching import MonitorWatcher
@@ -73,9 +70,7 @@ def main():
     parser.add_argument("plants", nargs="*", help="by default all")
     parser.add_argument("--seed", type=int, default=0, help="another gives other faults and forgeries")
     arguments = parser.parse_args()
-    if not os.environ.get("STREAMSLDS_DATA"):
-        sys.exit("Set STREAMSLDS_DATA to the folder of public logs: see docs/results/plant-logs.md.")
-    logs = dict(real_logs.plants(Path(os.environ["STREAMSLDS_DATA"])))
+    logs = dict(real_logs.plants(data_folder()))
     if unknown := set(arguments.plants) - set(logs):
         parser.error(f"there is no plant {min(unknown)}")
     rows = {

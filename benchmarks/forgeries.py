@@ -7,16 +7,13 @@ The scorer is that of `streamslds evaluate`. docs/results/plant-logs.md defines 
 
 import argparse
 import copy
-import os
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import real_logs
 from benchmarks.baselines import PCA, Ridge
-from benchmarks.common import table
+from benchmarks.common import data_folder, table
 from streamslds import identify
 from streamslds.evaluation.forgeries import KINDS, LENGTH, Forger, spread_out
 from streamslds.evaluation.scoring import score
@@ -127,9 +124,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(names):
         parser.error(f"there is no group {min(unknown)}")
-    if not os.environ.get("STREAMSLDS_DATA"):
-        sys.exit("Set STREAMSLDS_DATA to the folder of public logs: see docs/results/plant-logs.md.")
-    folder = Path(os.environ["STREAMSLDS_DATA"])
+    folder = data_folder()
     detectors = {"streamslds": ours}
     if not arguments.alone:
         detectors |= {"PCA": partial(Baseline, PCA), "lagged ridge": partial(Baseline, Ridge)}

@@ -4,8 +4,6 @@ STREAMSLDS_DATA=folder python -m benchmarks.plant_logs
 """
 
 import csv
-import os
-import sys
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
@@ -16,7 +14,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.stats import chi2
 
 from benchmarks.baselines import PCA, Ridge
-from benchmarks.common import table
+from benchmarks.common import data_folder, table
 from streamslds import Monitor, identify
 from streamslds.evaluation.watching import JUDGEMENTS
 
@@ -193,9 +191,7 @@ def _print(header: list[str], rows: list[list[object]]) -> None:
 
 
 def main() -> None:
-    if not os.environ.get("STREAMSLDS_DATA"):
-        sys.exit("Set STREAMSLDS_DATA to the folder of public logs: see docs/results/plant-logs.md.")
-    folder = Path(os.environ["STREAMSLDS_DATA"])
+    folder = data_folder()
     detectors = {
         "streamslds": ours,
         "χ² residual": chi_square,
