@@ -14,6 +14,7 @@ from streamslds.kernel.algebra import dot, scaled
 from streamslds.kernel.jit import Flag, Int, Matrix, Stack, Vector, compiled, subroutine
 from streamslds.kernel.records import Record, Records, matrix
 from streamslds.kernel.sliding import MEAN, PROBABILITY, RING, SYSTEMS, VARIANCE, Ring, Systems
+from streamslds.kernel.structs import by_address
 from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.posterior import handover, reduction, update
 from streamslds.posterior.filters import level_column
@@ -37,6 +38,7 @@ LOOP = Record(whole="screened rounding_changed health_changed news dark lost_aft
 _KNOWN = 0.3
 
 
+@by_address
 class Panel(NamedTuple):
     """What the monitor keeps beside its posterior and its smoother."""
 

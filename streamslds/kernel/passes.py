@@ -11,6 +11,7 @@ from streamslds.kernel import step
 from streamslds.kernel.algebra import aligned, scaled
 from streamslds.kernel.jit import Flag, Int, Vector, compiled, subroutine
 from streamslds.kernel.slices import rows
+from streamslds.kernel.structs import by_address
 from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.support.arrays import Array
 
@@ -23,6 +24,7 @@ EVERY_ROW = 2**62
 NO_ROW = -(2**62)
 
 
+@by_address
 class Buffers(NamedTuple):
     """All that the compiled code reads and writes; `step` explains the symbols."""
 

@@ -25,6 +25,7 @@ from streamslds.kernel import step
 from streamslds.kernel.algebra import A_LOWER, FULL, aligned, combine, copy, dot, multiply, product, scaled
 from streamslds.kernel.jit import Flag, Int, Matrix, Vector, compiled, ready, subroutine
 from streamslds.kernel.records import Record, Records
+from streamslds.kernel.structs import by_address
 from streamslds.kernel.underflow import flush_subnormals, restore_mode
 from streamslds.support.arrays import Array
 
@@ -47,6 +48,7 @@ _FILTERED, _SMOOTHED = range(2)
 _LATER = 2
 
 
+@by_address
 class Systems(NamedTuple):
     """Sets of matrices: M = [[C, D], [A, B]], its transpose, and the covariance of (v, w) with its factor."""
 
@@ -55,6 +57,7 @@ class Systems(NamedTuple):
     noise: Array
 
 
+@by_address
 class Ring(NamedTuple):
     """The last `lag` samples, a slot each. Sample number c stands in slot c mod lag."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from streamslds.kernel.algebra import combine, dot
 from streamslds.kernel.jit import Int, Vector, compiled, subroutine
 from streamslds.kernel.records import Record, Records
+from streamslds.kernel.structs import by_address
 from streamslds.model import Model
 from streamslds.model.levels import FREEDOM, MEMORIES, SHARPNESS, Conditionals
 from streamslds.posterior.filters import level_column
@@ -36,6 +37,7 @@ _VALUE, _DOUBT, _FEATURES, _CENTRED, _PULL, _TOP, _WEIGHT, _MEAN, _SQUARE, _ERRO
 _FORGOTTEN = 0.1  # The whole row is judged only when no more of any channel's past is unknown.
 
 
+@by_address
 class Mixtures(NamedTuple):
     """A model's `Conditionals` and channels. It has no channels if the model has no levels."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamslds.formats.calibrations import present_doubt, present_scales, present_sizes
 from streamslds.kernel.records import Record, Records
+from streamslds.kernel.structs import by_address
 from streamslds.model import Model
 from streamslds.posterior import prior
 from streamslds.posterior.prior import ECHO, LEVEL_TEST, MOST_ATTACKS, TESTS, Settings
@@ -60,6 +61,7 @@ _STEADY = 0.25  # Even steady noise is given the tails of a plant that is this b
 _ACTUATOR_SPANS = 50.0  # No actuator moves many more times as far as its command ever did in the log.
 
 
+@by_address
 class Plant(NamedTuple):
     """A model's constants. Its inputs are followed by a hidden one for each sensor that has none."""
 

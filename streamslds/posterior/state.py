@@ -7,6 +7,7 @@ import numpy as np
 
 from streamslds.kernel.algebra import aligned
 from streamslds.kernel.records import Record, Records
+from streamslds.kernel.structs import by_address
 from streamslds.posterior.prior import KEPT, STEP_TESTS, TESTS
 from streamslds.support.arrays import Array
 
@@ -109,6 +110,7 @@ RECENT, SCALE, EXPLAINED = range(3)
 UNKNOWN_PAST = 2
 
 
+@by_address
 class Pool(NamedTuple):
     """The hypotheses, a row each. `filters` describes the rows of `predicted` and `filtered`."""
 
@@ -119,6 +121,7 @@ class Pool(NamedTuple):
     noise: Array
 
 
+@by_address
 class Shared(NamedTuple):
     """What is common to the hypotheses."""
 
