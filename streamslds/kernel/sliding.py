@@ -22,8 +22,19 @@ import numba
 import numpy as np
 
 from streamslds.kernel import step
-from streamslds.kernel.algebra import A_LOWER, FULL, aligned, combine, copy, dot, multiply, product, scaled
-from streamslds.kernel.jit import Flag, Int, Matrix, Vector, compiled, ready, subroutine
+from streamslds.kernel.algebra import (
+    A_LOWER,
+    FULL,
+    aligned,
+    combine,
+    copy,
+    dot,
+    multiply,
+    product,
+    scaled,
+    squares,
+)
+from streamslds.kernel.jit import Flag, Int, Matrix, Real, Vector, compiled, ready, subroutine
 from streamslds.kernel.records import Record, Records
 from streamslds.kernel.structs import by_address
 from streamslds.kernel.underflow import flush_subnormals, restore_mode
@@ -39,12 +50,12 @@ MEAN, VARIANCE, PROBABILITY = range(3)
 THIS_STATE, NEXT_STATE = range(2)
 # The parts of its `HL`: its own [H; L], and that times all the earlier L of its lap.
 _OWN, _COMPOSED = range(2)
-# The parts of its `r` and `maps`: r or N of its lap up to and with it, the same of the samples after it, and
-# the product of those samples' L.
+# The parts of its `r` and `maps`: r or N of its lap up to it, the same from it to the end of the lap, and the
+# product of the latter samples' L. Each includes the slot's own sample.
 _FROM_START, _TO_END, _L_TO_END = range(3)
 # The parts of its `x_std`.
 _FILTERED, _SMOOTHED = range(2)
-# The scratch matrix that holds the later samples' N, and the scratch row that holds their r.
+# The scratch row that holds the later samples' r.
 _LATER = 2
 
 
@@ -67,18 +78,22 @@ class Ring(NamedTuple):
     x: Array  # the state, predicted from earlier samples
     path: Array  # e, then the next state
     U: Array  # the factors of the predicted states' covariances
+    P: Array  # the covariance of `x`
     J: Array
     HL: Array
-    maps: Array
-    r: Array
+    maps: Array  # with one more row, for no samples at all, which stands both before and after a lap
+    r: Array  # likewise
     x_std: Array
-    square: Array  # scratch matrices
+    N: Array  # scratch: the later samples' information
+    square: Array  # a scratch matrix
     work: Array  # scratch rows
 
 
 def allocate(n: int, m: int, p: int, lag: int) -> Ring:
     """Return an empty ring for n states, m inputs and p sensors."""
     width = p + n
+    maps = np.zeros((lag + 1, 3, n, n))
+    maps[lag, _L_TO_END] = np.eye(n)
     return Ring(
         slots=SLOT.zeros(lag),
         sample=np.zeros((lag, width)),
@@ -86,12 +101,14 @@ def allocate(n: int, m: int, p: int, lag: int) -> Ring:
         x=np.zeros((lag, n)),
         path=np.zeros((lag, width)),
         U=np.zeros((lag, 2, n, n)),
+        P=np.zeros((lag, n, n)),
         J=np.zeros((lag, p, width)),
         HL=np.zeros((lag, 2, width, n)),
-        maps=np.zeros((lag, 3, n, n)),
-        r=np.zeros((lag, 2, n)),
+        maps=maps,
+        r=np.zeros((lag + 1, 2, n)),
         x_std=np.zeros((lag, 2, n)),
-        square=np.zeros((3, n, n)),
+        N=np.zeros((n, n)),
+        square=np.zeros((n, n)),
         work=aligned(2 * width + n + m + 4, width),
     )
 
@@ -99,12 +116,12 @@ def allocate(n: int, m: int, p: int, lag: int) -> Ring:
 def prepare() -> None:
     """Compile what Python calls, so that neither a flush nor a restart waits for it."""
     ready(advance)
-    ready(_read)
+    ready(read_last)
 
 
 def size_of(n: int, m: int, p: int, lag: int) -> int:
     """Return about how many bytes a ring takes."""
-    return 8 * lag * (5 * n * n + (p + 2 * n + 8) * (p + n) + 3 * m)
+    return 8 * lag * (6 * n * n + (p + 2 * n + 8) * (p + n) + 3 * m)
 
 
 SYSTEMS = numba.typeof(Systems(np.zeros((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros((1, 1, 1, 1))))
@@ -153,35 +170,39 @@ def deliver(newest: Array, oldest: Array, ring: Ring, systems: Systems, k: int) 
     lag, n = ring.x.shape
     settled = _is_settled(ring.slots[k].steady, lag)
     r = ring.work[_LATER, :n]
-    N = ring.square[_LATER]
     r[:] = 0.0
-    if not settled:
-        N[:] = 0.0
+    if _has_variance(ring, k):
+        ring.N[:] = 0.0
     _read(newest, ring, systems, k, ring.x_std[k, _FILTERED], settled)
 
     # After the oldest sample come the rest of its lap and then, unless it begins a lap, this lap so far.
     first = (k + 1) % lag
-    L = ring.maps[first, _L_TO_END]
-    scaled(r, 1.0, ring.r[first, _TO_END])
+    scaled(r, 1.0, ring.r[first + 1, _TO_END])
     if first > 0:
-        combine(r, 1.0, ring.r[k, _FROM_START], L, 1.0)
+        combine(r, 1.0, ring.r[k, _FROM_START], ring.maps[first + 1, _L_TO_END], 1.0)
     if not settled:
-        copy(N, ring.maps[first, _TO_END])
-        if first > 0:
-            multiply(ring.square[0], ring.maps[k, _FROM_START], L, FULL)
-            product(N, N, 1.0, L.T, ring.square[0], FULL, 1.0)
+        _gather_information(ring, first, k)
+        _smoothed_std(ring, first, ring.x_std[first, _SMOOTHED])
+    if _has_variance(ring, first):
+        _gather_information(ring, first + 1, k)
     _read(oldest, ring, systems, first, ring.x_std[first, _SMOOTHED], settled)
     restore_mode(mode)
 
 
+@compiled(Matrix, RING, SYSTEMS, Int)
 def read_last(out: Array, ring: Ring, systems: Systems, stop: int) -> None:
     """Write the estimates of the last samples before number `stop`, a row of `out` each, as in `deliver`."""
     lag, n = ring.x.shape
+    m = (out.shape[1] - 2 * n) // 3
     ring.work[_LATER] = 0.0
-    ring.square[_LATER] = 0.0
-    first = stop - len(out)
-    for number in reversed(range(first, stop)):
-        _read(out[number - first], ring, systems, number % lag, np.empty(n), False)
+    ring.N[:] = 0.0
+    for back in range(1, len(out) + 1):
+        k = (stop - back) % lag
+        estimate = out[len(out) - back]
+        x_std = estimate[n + m : 2 * n + m]
+        _read(estimate, ring, systems, k, x_std, False)
+        _information(ring.N, ring.HL[k, _OWN], ring.N, ring.square)
+        _smoothed_std(ring, k, x_std)
 
 
 @compiled(Matrix, Vector)
@@ -191,6 +212,13 @@ def fits(J: Array, sample: Array) -> bool:
     for i in range(len(J)):
         same &= math.isnan(sample[i]) == (J[i, i] == 0)
     return same
+
+
+@compiled(RING, Int)
+def _has_variance(ring: Ring, k: int) -> bool:
+    """Tell whether any input of slot k is uncertain."""
+    variance = ring.inputs[k, VARIANCE]
+    return dot(variance, variance) != 0
 
 
 @compiled(Int, Int)
@@ -209,8 +237,7 @@ def _filter(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
     slot = ring.slots[k]
     steady = ring.slots[k - 1].steady if follows else 0
     last_gains = ring.J[0 if _is_settled(steady, lag) else k - 1]
-    variance = ring.inputs[k, VARIANCE]
-    if steady and slot.system == 0 and fits(last_gains, ring.sample[k]) and dot(variance, variance) == 0:
+    if steady and slot.system == 0 and fits(last_gains, ring.sample[k]) and not _has_variance(ring, k):
         slot.steady = steady + 1
     else:
         slot.steady = 0
@@ -224,7 +251,7 @@ def _filter(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
 
 @subroutine(RING, SYSTEMS, Int, Flag)
 def _filter_covariance(ring: Ring, systems: Systems, k: int, follows: bool) -> None:
-    """Set the matrices of slot k: its gains, its [H; L], and its maps."""
+    """Set the matrices of slot k: its gains, its [H; L], its filtered standard deviations, and its maps."""
     lag, p, width = ring.J.shape
     slot = ring.slots[k]
     M = systems.M[slot.system]
@@ -245,23 +272,30 @@ def _filter_covariance(ring: Ring, systems: Systems, k: int, follows: bool) -> N
     own = ring.HL[k, _OWN]
     multiply(own[:p], J[:, :p].T, M[:p], A_LOWER)
     product(own[p:], M[p:], 1.0, J[:, p:].T, M[:p], FULL, 1.0)
+
+    # With no later sample N is HᵀH, so the variances are those of P less the squares of H P.
+    P = ring.P[k]
+    HP = ring.work[:p, : width - p]
+    x_std = ring.x_std[k, _FILTERED]
+    multiply(P, U.T, U, A_LOWER)
+    multiply(HP, own[:p], P, FULL)
+    squares(x_std, 1.0, HP, 0.0)
+    for i in range(len(P)):
+        x_std[i] = _remaining_std(P[i, i], x_std[i])
+
     composed = ring.HL[k, _COMPOSED]
     if k == 0:
         copy(composed, own)
     else:
         multiply(composed, own, ring.HL[k - 1, _COMPOSED, p:], FULL)
     H = composed[:p]
-    product(ring.maps[k, _FROM_START], ring.maps[k - 1, _FROM_START], 1.0, H.T, H, FULL, 1.0 if k else 0.0)
+    product(ring.maps[k, _FROM_START], ring.maps[k - 1, _FROM_START], 1.0, H.T, H, FULL, 1.0)
 
-    if k == lag - 1:  # The lap is complete, so each slot gets the map of the samples after it.
-        ring.maps[k, _TO_END] = 0.0
-        ring.maps[k, _L_TO_END] = 0.0
-        for i in range(width - p):
-            ring.maps[k, _L_TO_END, i, i] = 1.0
-        for j in range(k, 0, -1):
+    if k == lag - 1:  # The lap is complete, so each slot gets the map from it to the end.
+        for j in range(k, -1, -1):
             HL = ring.HL[j, _OWN]
-            _information(ring.maps[j - 1, _TO_END], HL, ring.maps[j, _TO_END], ring.square[0])
-            multiply(ring.maps[j - 1, _L_TO_END], ring.maps[j, _L_TO_END], HL[p:], FULL)
+            _information(ring.maps[j, _TO_END], HL, ring.maps[j + 1, _TO_END], ring.square)
+            multiply(ring.maps[j, _L_TO_END], ring.maps[j + 1, _L_TO_END], HL[p:], FULL)
 
 
 @subroutine(RING, SYSTEMS, Int, Flag)
@@ -273,19 +307,43 @@ def _filter_mean(ring: Ring, systems: Systems, k: int, settled: bool) -> None:
     step.predict(ring.path[k], ring.x[k], J, Mt, ring.inputs[k, MEAN], ring.sample[k], ring.work[0])
     r = ring.r[k, _FROM_START]
     scaled(r, 1.0, ring.r[k - 1, _FROM_START])
-    combine(r, 1.0, ring.path[k, :p], ring.HL[k, _COMPOSED, :p], 1.0 if k else 0.0)
+    combine(r, 1.0, ring.path[k, :p], ring.HL[k, _COMPOSED, :p], 1.0)
     if k == lag - 1:
-        ring.r[k, _TO_END] = 0.0
         for j in range(k, 0, -1):
             HL = ring.HL[0 if settled else j, _OWN]
-            _gradient(ring.r[j - 1, _TO_END], HL, ring.path[j], ring.r[j, _TO_END])
+            _gradient(ring.r[j, _TO_END], HL, ring.path[j], ring.r[j + 1, _TO_END])
+
+
+@subroutine(RING, Int, Int)
+def _gather_information(ring: Ring, first: int, k: int) -> None:
+    """Set the ring's N to that of the samples from slot `first` to the newest, which is in slot k."""
+    copy(ring.N, ring.maps[first, _TO_END])
+    if k < len(ring.x) - 1:
+        L = ring.maps[first, _L_TO_END]
+        multiply(ring.square, ring.maps[k, _FROM_START], L, FULL)
+        product(ring.N, ring.N, 1.0, L.T, ring.square, FULL, 1.0)
+
+
+@subroutine(RING, Int, Vector)
+def _smoothed_std(ring: Ring, k: int, x_std: Array) -> None:
+    """Set `x_std` to the roots of diag(P − P N P), where the ring's N includes the sample in slot k."""
+    P = ring.P[k]
+    PN = ring.square
+    multiply(PN, P, ring.N, FULL)
+    for i in range(len(P)):
+        x_std[i] = _remaining_std(P[i, i], dot(PN[i], P[i]))
+
+
+@compiled(Real, Real)
+def _remaining_std(variance: float, explained: float) -> float:
+    return math.sqrt(max(variance - explained, step.RESOLUTION * variance))
 
 
 @subroutine(Vector, RING, SYSTEMS, Int, Vector, Flag)
 def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settled: bool) -> None:
-    """Write the estimate of slot k, from the later samples' r and N, and take those back through it.
+    """Write the estimate of slot k from the later samples' r, and take that back through it.
 
-    If the ring is `settled`, `x_std` is right as it stands, and N is not needed.
+    Their N is needed only if the slot has an input with a variance. `x_std` is passed on as it stands.
     """
     _, p, width = ring.J.shape
     n = width - p
@@ -297,7 +355,6 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settle
     Mt = systems.Mt[ring.slots[k].system]
     path = ring.path[k]
     r = ring.work[_LATER, :n]
-    N = ring.square[_LATER]
     effect = ring.work[0, :width]  # of a unit input, on e and on the next state's error
     spare = ring.work[1, :n]
 
@@ -308,7 +365,7 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settle
             combine(effect, 1.0, Mt[n + j, :p], J, 0.0)
             for i in range(p, width):
                 effect[i] += Mt[n + j, i]
-            combine(spare, 1.0, effect[p:], N, 0.0)
+            combine(spare, 1.0, effect[p:], ring.N, 0.0)
             q = dot(effect[:p], path) + dot(effect[p:], r)
             s = dot(effect[:p], effect) + dot(spare, effect[p:])
             u += variance * q
@@ -320,18 +377,10 @@ def _read(out: Array, ring: Ring, systems: Systems, k: int, x_std: Array, settle
     _gradient(spare, HL, path, r)
     scaled(r, 1.0, spare)
     step.state_mean(out[:n], ring.x[k], U, r, spare)
-    if not settled:
-        P = ring.square[0]
-        PN = ring.square[1]
-        _information(N, HL, N, P)
-        multiply(P, U.T, U, A_LOWER)
-        multiply(PN, P, N, FULL)
-        for i in range(n):
-            x_std[i] = math.sqrt(max(P[i, i] - dot(PN[i], P[i]), step.RESOLUTION * P[i, i]))
     scaled(out[n + m : 2 * n + m], 1.0, x_std)
 
 
-@compiled(Matrix, Matrix, Matrix, Matrix)
+@subroutine(Matrix, Matrix, Matrix, Matrix)
 def _information(out: Array, HL: Array, N: Array, spare: Array) -> None:
     """Set out = HᵀH + Lᵀ N L. It may be N itself."""
     p = len(HL) - len(N)

@@ -109,8 +109,13 @@ def _is_steady(U: Array, U_next: Array, T: Array, work: Array) -> bool:
     n = len(U)
     variance = rows(work[n], 0, n)
     squares(variance, 1.0, columns(T, len(T) - n, len(T)), 0.0)
-    if abs(U[0, 0] * U[0, 0] - U_next[0, 0] * U_next[0, 0]) > 2 * _STEADY * variance[0]:
-        return False  # The first entry usually tells, and spares the products.
+    # The diagonal usually tells, and spares the products.
+    growth = rows(work[0], 0, n)
+    squares(growth, 1.0, U_next, 0.0)
+    squares(growth, -1.0, U, 1.0)
+    for i in range(n):
+        if abs(growth[i]) > 2 * _STEADY * variance[i]:
+            return False
     change = columns(rows(work, 0, n), 0, n)
     multiply(change, U.T, U, A_LOWER)
     product(change, change, -1.0, U_next.T, U_next, A_LOWER, 1.0)
