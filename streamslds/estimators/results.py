@@ -120,5 +120,6 @@ class MonitorBlock(Block):
 
     def names(self, row: int, inputs: tuple[str, ...]) -> tuple[str, ...]:
         """Return those of the model's `inputs` in alarm at a row, strongest first, as a step's `active`."""
-        found = np.flatnonzero(self.active[row])
-        return tuple(inputs[j] for j in found[np.argsort(-self.evidence[row, found], kind="stable")])
+        evidence = self.evidence[row]
+        found = sorted(self.active[row].nonzero()[0].tolist(), key=evidence.item, reverse=True)
+        return tuple(inputs[j] for j in found)
