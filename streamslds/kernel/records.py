@@ -12,12 +12,18 @@ from streamslds.support.arrays import Array
 Records = Any  # an array of records, or one of them; compiled code reads their fields as attributes
 
 
-class _Fields(np.record):  # type: ignore[misc]
-    """One record in plain Python. As in compiled code, a field hides NumPy's attribute of the same name."""
+class _Fields(np.void):  # type: ignore[misc]
+    """One record in plain Python. As in compiled code, a field hides NumPy's attribute of the same name.
+
+    NumPy's own `record` does much the same, but is slow to read by `record["name"]`.
+    """
 
     def __getattribute__(self, name: str) -> Any:
         is_field = name in super().__getattribute__("dtype").fields
         return self[name] if is_field else super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
 
 
 class Record:
