@@ -5,16 +5,18 @@ when several attacks begin together, and it takes a sparse method and the later 
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from streamslds.alarms.table import Columns, EstimateColumns
 from streamslds.alarms.verdict import YOUNG
 from streamslds.alarms.watcher import Watcher
+from streamslds.estimators.samples import Transition
 from streamslds.estimators.smoother import FixedLagSmoother
 from streamslds.kernel.estimates import Estimate
 from streamslds.kernel.sliding import THIS_STATE
-from streamslds.methods import Method
+from streamslds.methods import SBL, Method
 from streamslds.posterior.posterior import KnownAttack
 from streamslds.posterior.prior import OUTLIER
 from streamslds.support.arrays import Array
@@ -63,6 +65,68 @@ class Companion(FixedLagSmoother):
             std = max(u[:, j].std(), noise[j])
             attacks[j] = KnownAttack(u[:, j].mean(), std, self._index - len(u) - 1, evidence)
         self._watcher.believe(self._window, attacks)
+
+
+class CompanionOnDemand:
+    """Starts a `Companion` when the watcher's verdict asks for one, and stops it again.
+
+    Attributes:
+        follows: Whether `accompany` must be called after every sample, and not only where an alarm changes.
+    """
+
+    def __init__(self, watcher: Watcher, method: Method, *, always: bool) -> None:
+        self.follows = always
+        self._watcher = watcher
+        self._method = method
+        self._always = always
+        self._companion: Companion | None = None
+        if always or watcher.plant.settings["placeable"][0] or method != SBL():
+            # Whatever a companion must compile, work out or refuse is done now, and not in mid-attack.
+            Companion(watcher, method, int(watcher.status["first"]))
+
+    def accompany(self, row: Array, columns: Columns) -> None:
+        """Start or stop as the last sample asks, and put any companion's estimates in that sample's row."""
+        watcher = self._watcher
+        verdict = watcher.verdict
+        now = int(watcher.status["now"])
+        verdict["crowded"] &= now - verdict["crowd_last"] < len(watcher.ring.x)
+        if not (self._always or verdict["crowded"]):
+            self.stop()
+            return
+        first = min(max(int(verdict["crowd_start"]), watcher.oldest()), now)
+        (self._companion or self._start(first)).follow(row, columns)
+
+    def stop(self) -> None:
+        """Drop any companion. If one is always wanted, the next sample starts it anew."""
+        self._companion = None
+        self.follows = self._always
+
+    def complete(self, rows: Array, columns: EstimateColumns) -> None:
+        """Do as `Companion.complete`, if there is one."""
+        if self._companion is not None:
+            self._companion.complete(rows, columns)
+
+    def retime(self, transition: Transition) -> None:
+        """Give any companion's last sample another step to the next."""
+        if self._companion is not None:
+            self._companion._retime(transition)
+
+    def state(self) -> dict[str, Array]:
+        """Return all that `restore` needs, which is nothing without a companion."""
+        return {} if self._companion is None else self._companion._state()
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        """Take back a `state`, after the watcher's."""
+        if saved:
+            companion = self._start(0)
+            companion._restore(saved)
+            if companion.index != self._watcher.status["now"] + 1:
+                raise ValueError("its counts disagree")
+
+    def _start(self, first: int) -> Companion:
+        self._companion = Companion(self._watcher, self._method, first)
+        self.follows = True
+        return self._companion
 
 
 def _write(estimate: Estimate, row: Array, columns: EstimateColumns) -> None:

@@ -184,7 +184,7 @@ def _describe_readings(
 
 @compiled(
     *(PLANT, MIXTURES, POOL, SHARED, SYSTEMS, RING, PANEL),
-    *(Matrix, Matrix, Matrix, Matrix, Vector, Flag[::1], Matrix, Flag),
+    *(Matrix, Matrix, Matrix, Matrix, Vector, Flag[::1], Matrix, Flag, Int, Int),
     nogil=True,
 )
 def watch(
@@ -203,8 +203,10 @@ def watch(
     sent: np.ndarray,
     out: Array,
     has_own_matrices: bool,
+    start: int,
+    stop: int,
 ) -> int:
-    """Take samples until one changes an alarm or needs Python, and return how many were taken.
+    """Take the rows from `start` until one changes an alarm or needs Python, and return the row to go on at.
 
     `sent` is False for the missing samples of a gap. Each sample gets a row of `out`, in the layout of
     `table.Columns`.
@@ -217,10 +219,9 @@ def watch(
     inputs = len(plant.inputs)
     width = 2 * n + 3 * m
     mode = flush_subnormals()
-    taken = 0
+    row = start
     loop.news = False
-    while taken < len(out) and not loop.news:
-        row = taken
+    while row < stop and not loop.news:
         if sent[row] and not loop.screened:
             loop.rounding_changed = health.read_rounding(panel.sensors, shared.sensors, readings[row])
             loop.health_changed = health.screen(
@@ -277,6 +278,6 @@ def watch(
         panel.times[now % len(panel.times)] = times[row]
         line[-2] = status.score
         line[-1] = panel.times[(now - lag + 1) % len(panel.times)]
-        taken += 1
+        row += 1
     restore_mode(mode)
-    return taken
+    return row

@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamslds.alarms import commands, handing_on
-from streamslds.alarms.companion import Companion
+from streamslds.alarms import commands, fitness, handing_on, saving
+from streamslds.alarms.companion import CompanionOnDemand
 from streamslds.alarms.events import Events
 from streamslds.alarms.incidents import Numbering
 from streamslds.alarms.notices import say_once_if_no_levels
@@ -24,16 +23,10 @@ from streamslds.estimators.streaming import StreamingEstimator
 from streamslds.formats import checkpoint
 from streamslds.kernel.estimates import Estimate
 from streamslds.kernel.window import System
-from streamslds.methods import SBL, Method
+from streamslds.methods import Method
 from streamslds.model import Model
-from streamslds.posterior.prior import TESTS
 from streamslds.posterior.threshold import checked_rate, threshold
 from streamslds.support.arrays import Array
-
-_USUAL = SBL()
-# A model is stale when this share of the recent samples is unfamiliar, and there have been so many of those.
-_STALE_SHARE = 0.3
-_STALE_SAMPLES = 300
 
 
 class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
@@ -80,7 +73,6 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         adapt: bool = True,
     ) -> None:
         self._active: tuple[str, ...]
-        self._companion: Companion | None
         self._incidents = Numbering()
         self._rate = checked_rate(false_alarm_rate)
         self._prune = bool(prune)
@@ -138,33 +130,27 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
     @property
     def drift(self) -> dict[str, float]:
         """By sensor, what has been absorbed as slow change or accepted since the fit, in its units."""
-        shared = self._watcher.shared
-        offsets = shared.offsets[: self.model.p] + shared.sensors["gain"] * shared.sensors["drift"]
-        return dict(zip(self.model.sensors, offsets.tolist(), strict=True))
+        return fitness.drift(self._watcher)
 
     @property
     def caution(self) -> dict[str, float]:
         """By input, up to how many times larger an attack must now be, because the quiet feed has strayed."""
-        widening = self._watcher.shared.tests["widening"][:TESTS].max(axis=0).clip(1)
-        return dict(zip(self.model.inputs, np.sqrt(widening).tolist(), strict=False))
+        return fitness.caution(self._watcher)
 
     @property
     def unfamiliar(self) -> float:
         """The share of about the last thousand samples that were in alarm or unlike the model's log."""
-        verdict = self._watcher.verdict
-        return float(verdict["unfamiliar"] / max(verdict["samples"], 1))
+        return fitness.unfamiliar(self._watcher)
 
     @property
     def stale(self) -> bool:
         """Whether that share is so large that a fitted model no longer fits."""
-        is_known = self.model.calibration is not None and self._watcher.verdict["samples"] > _STALE_SAMPLES
-        return bool(is_known and self.unfamiliar > _STALE_SHARE)
+        return fitness.is_stale(self._watcher)
 
     @property
     def unwatched(self) -> tuple[str, ...]:
         """The silent or stuck sensors that were accepted. They are not watched until they read again."""
-        sensors = self._watcher.panel.sensors
-        return tuple(self.model.sensors[i] for i in np.flatnonzero(sensors["status"] * sensors["excused"]))
+        return fitness.unwatched(self._watcher)
 
     def accept(self, name: str | None = None, *, kind: str | None = None) -> tuple[Event, ...]:
         """Take what is in alarm on this input or sensor as the new normal; with no `name`, every open alarm.
@@ -193,8 +179,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         """
         super()._start()
         self._watcher.forget_state()
-        self._companion = None
-        self._follows = not self._prune
+        self._companion.stop()
 
     def with_model(self, model: Model) -> Monitor:
         """Return a monitor for a new model, with the same settings, that goes on from this one.
@@ -218,8 +203,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         out = np.empty((self._index - first, columns.stop))
         self._watcher.read_last(out)
         self._delivered = self._index
-        if self._companion is not None:
-            self._companion.complete(out, columns)
+        self._companion.complete(out, columns)
         return [
             columns.estimate(index, self._events.time_of(index), row) for index, row in enumerate(out, first)
         ]
@@ -229,11 +213,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         self._watcher = Watcher(self.model, self._lag, self._index, self._rate, self._adapt)
         self._events = Events(self._watcher)
         self._active = ()
-        self._companion = None
-        self._follows = not self._prune  # whether a companion must see each sample
-        if self._follows or self._watcher.plant.settings["placeable"][0] or self._method != _USUAL:
-            # Whatever a companion must compile, work out or refuse is done now, and not in mid-attack.
-            Companion(self._watcher, self._method, self._index)
+        self._companion = CompanionOnDemand(self._watcher, self._method, always=not self._prune)
 
     def _approach(self, time: float, gap: int) -> tuple[MonitorStep, ...]:
         self._sent[0] = False
@@ -255,12 +235,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         self._time[0] = math.nan if time is None else time
         if system is not None:
             self._watcher.bring(system)
-        has_news = self._watcher.run(sample, self._time, self._sent, out, system is not None)[1]
-        events: tuple[Event, ...] = ()
-        if has_news or self._follows or self._orphans:
-            events = self._news(row)
-        if events or len(self._active) > 1:
-            self._active = self.active
+        events = self._run(sample, self._time, self._sent, out, system is not None)
         if skipped:
             events = (*(event for step in skipped for event in step.events), *events)
 
@@ -269,8 +244,6 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
             then = row.item(FINAL_TIME)
             smoothed = columns.smoothed.estimate(self._delivered, None if math.isnan(then) else then, row)
             self._delivered += 1
-        if self._intake.converts:
-            self._as_read(out, sample)
         return MonitorStep(
             columns.filtered.estimate(self._index - 1, time, row),
             smoothed,
@@ -288,19 +261,7 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         out = np.empty((count, self._columns.width))
         sent = np.zeros(count, bool)
         sent[samples.rows] = True
-        events: list[Event] = []
-        done = 0
-        while done < count:
-            part = slice(done, done + 1 if self._follows or self._orphans else count)
-            rows = samples.converted.rows(part)
-            taken, has_news = self._watcher.run(rows, samples.times[part], sent[part], out[part], False)
-            done += taken
-            if has_news or self._follows or self._orphans:
-                events += self._news(out[done - 1])
-        if events or len(self._active) > 1:
-            self._active = self.active
-        if self._intake.converts:
-            self._as_read(out, samples.converted)
+        events = self._run(samples.converted, samples.times, sent, out, False)
 
         first_final = self._delivered
         final_row = first_final + self._lag - 1 - samples.first
@@ -310,18 +271,32 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
             out,
             samples.times,
             samples.rows,
-            tuple(events),
+            events,
             samples.first,
             final_row,
             first_final,
         )
 
-    def _news(self, row: Array) -> tuple[Event, ...]:
-        """Return the last sample's events, and let the companion, if one is wanted, complete its row."""
-        events = self._orphans + self._incidents.label(self._events.news())
-        self._orphans = ()
-        self._accompany(row)
-        return events
+    def _run(
+        self, samples: Converted, times: Array, sent: np.ndarray, out: Array, has_own_matrices: bool
+    ) -> tuple[Event, ...]:
+        """Fill a row of `out` for each sample, and return their events."""
+        watcher = self._watcher
+        events: list[Event] = []
+        row = 0
+        while row < len(out):
+            one_by_one = self._companion.follows or self._orphans
+            stop = row + 1 if one_by_one else len(out)
+            row = watcher.run(samples, times, sent, out, has_own_matrices, row, stop)
+            if one_by_one or watcher.loop["news"]:
+                events += self._orphans + self._incidents.label(self._events.news())
+                self._orphans = ()
+                self._companion.accompany(out[row - 1], self._columns)
+        if events or len(self._active) > 1:
+            self._active = self.active
+        if self._intake.converts:
+            self._as_read(out, samples)
+        return tuple(events)
 
     def _as_read(self, out: Array, samples: Converted) -> None:
         """Turn the cleaned and the expected readings back into totals and wrapped angles."""
@@ -335,32 +310,11 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         return table.block()
 
     def _joined(self, parts: list[MonitorTable], rows: NDArray[np.int64]) -> MonitorTable:
-        return replace(
-            parts[0],
-            out=np.concatenate([part.out for part in parts]),
-            times=np.concatenate([part.times for part in parts]),
-            rows=rows,
-            events=tuple(event for part in parts for event in part.events),
-        )
-
-    def _accompany(self, row: Array) -> None:
-        """Start or stop the companion as the last sample asks, and put its estimates in that sample's row."""
-        watcher = self._watcher
-        verdict = watcher.verdict
-        verdict["crowded"] &= watcher.status["now"] - verdict["crowd_last"] < self._lag
-        self._follows = not self._prune or bool(verdict["crowded"])
-        if not self._follows:
-            self._companion = None
-            return
-        if self._companion is None:
-            first = min(max(int(verdict["crowd_start"]), watcher.oldest()), int(watcher.status["now"]))
-            self._companion = Companion(watcher, self._method, first)
-        self._companion.follow(row, self._columns)
+        return MonitorTable.joined(parts, rows)
 
     def _retime(self, transition: Transition) -> None:
         self._watcher.retime(transition)
-        if self._companion is not None:
-            self._companion._retime(transition)
+        self._companion.retime(transition)
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {
@@ -370,23 +324,15 @@ class Monitor(StreamingEstimator[MonitorStep, MonitorBlock, MonitorTable]):
         }
 
     def _state(self) -> dict[str, Array]:
-        state = super()._state() | self._watcher.state() | {"events": self._events.state()}
+        state = super()._state() | saving.state(self._watcher) | {"events": self._events.state()}
         state["incidents"] = self._incidents.state(self.alarms)
-        return state | checkpoint.nest("companion", self._companion._state() if self._companion else {})
+        return state | checkpoint.nest("companion", self._companion.state())
 
     def _restore(self, state: Mapping[str, Array]) -> None:
         super()._restore(state)
-        if "summary/status" in state:
-            self._watcher.restore_summary(state, self._index)
-        else:
-            self._watcher.restore(state, self._index)
+        saving.restore(self._watcher, state, self._index)
         self._events.restore(state["events"])
-        if saved := checkpoint.part("companion", state):
-            self._companion = Companion(self._watcher, self._method, 0)
-            self._follows = True
-            self._companion._restore(saved)
-            if self._companion.index != self._index:
-                raise ValueError("its counts disagree")
+        self._companion.restore(checkpoint.part("companion", state))
         if self._index - self._delivered >= self._lag or self._delivered < self._watcher.status["first"]:
             raise ValueError("its counts disagree")
         self._incidents = Numbering.restored(state.get("incidents"), list(self._events.open.values()))

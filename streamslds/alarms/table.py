@@ -1,6 +1,6 @@
 """What the monitor's compiled loop writes for a run of samples: one table, with a row a sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate, pairwise
 
@@ -69,6 +69,17 @@ class MonitorTable:
     first: int
     final_row: int
     first_final: int
+
+    @classmethod
+    def joined(cls, parts: list["MonitorTable"], rows: NDArray[np.int64]) -> "MonitorTable":
+        """Return consecutive tables as one, in which the given samples have these rows."""
+        return replace(
+            parts[0],
+            out=np.concatenate([part.out for part in parts]),
+            times=np.concatenate([part.times for part in parts]),
+            rows=rows,
+            events=tuple(event for part in parts for event in part.events),
+        )
 
     def block(self) -> MonitorBlock:
         """Return the same, as named views of the table."""
