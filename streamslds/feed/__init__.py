@@ -4,10 +4,11 @@ A reading passes through these modules in order:
 
     bodies, stamps, quality   find the values, times and quality flags in a message
     checking, entries         check them, and put them in a form that a journal can keep
-    sessions                  drops what a producer has sent before
+    sessions                  drops what a producer has sent before, by its numbers
+    repeats, history          drop what has come before, by its stamp and content
     clocks                    moves the stamps of a channel whose clock differs from the others'
     assembly, changes         makes samples of messages that each bring some channels
-    ordering                  puts each sample in its place, with the help of `memory`, `pace` and a `policy`
+    ordering                  puts each sample in its place, with the help of `pace` and a `policy`
     stretches, commands       queue the samples for the monitor, and hold the commands
 
 `tables` assembles a whole table at once, and `rows` is the form in which logs are read.

@@ -10,15 +10,14 @@ import math
 import struct
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from streamslds.estimators.clock import DRIFT
 from streamslds.feed.changes import CarriedChanges
 from streamslds.feed.clocks import Part
 from streamslds.feed.entries import Channels, Readings, is_marked_bad
-from streamslds.feed.memory import MEMORY
 from streamslds.feed.ordering import Ordering, Sample
-from streamslds.feed.policy import TRUST
+from streamslds.feed.policy import MEMORY, TRUST
 from streamslds.model.kinds import BAD
 
 SPREAD = 0.4  # periods between the first and last stamp of one sample
@@ -66,18 +65,6 @@ class _OpenSample:
         return max(self.latest, time) - min(self.earliest, time)
 
 
-class _Witness(NamedTuple):
-    """One reading of the newest sample, by which that sample is known if it is sent again."""
-
-    channel: int
-    stamp: float
-    value: str  # as text, so that NaN equals NaN
-
-    @classmethod
-    def of(cls, channel: int, stamp: float, values: Readings) -> "_Witness":
-        return cls(channel, stamp, repr(values[channel]))
-
-
 class Assembly:
     """Gathers parts, and gives each sample to `emit` when it closes, in the order of their times.
 
@@ -98,7 +85,7 @@ class Assembly:
         self._ordering = ordering
         self._emit = emit
         self._closed: _OpenSample | None = None  # the last one
-        self._witness: _Witness | None = None
+        self._witness: int | None = None  # a regular sensor that the newest sample had
         self._awaited: Collection[int] = range(self._width)  # the channels that the last sample had
         self._excess = 0.0  # samples more than periods, which is the sign of a staggered feed
         self._changes = CarriedChanges()
@@ -223,7 +210,7 @@ class Assembly:
         self.staggered = state["staggered"]
         self.open = [_OpenSample.restored(sample) for sample in state["open"]]
         self._closed = state["closed"] and _OpenSample.restored(state["closed"])
-        self._witness = state["witness"] and _Witness(*state["witness"])
+        self._witness = state["witness"]
         self._awaited = range(self._width) if state["awaited"] is None else state["awaited"]
         self._excess = state["excess"]
         self._changes.restore(state)
@@ -324,7 +311,8 @@ class Assembly:
     def _drop_late(self, part: Part) -> None:
         ordering = self._ordering
         closed = self._closed
-        self._look_for_set_back(part)
+        if self._witness in part.readings:  # it was on time until now, so the clock may have been set back
+            ordering.note_late(part.time)
         if closed and all(closed.stamps.get(i) == part.time for i in part.readings):
             ordering.counters.duplicates += 1
             if not self._changes.any_disputed(part.readings):
@@ -338,16 +326,6 @@ class Assembly:
                 ordering.counters.late += 1
         values = dict.fromkeys(part.readings, BAD) if part.is_outdated else part.readings
         self._carry(values, dict.fromkeys(part.readings, part.time))
-
-    def _look_for_set_back(self, part: Part) -> None:
-        """Tell the ordering whether a late part is new. A resend ends by repeating the witness."""
-        witness = self._witness
-        if witness is None or witness.channel not in part.readings:
-            return
-        if witness == _Witness.of(witness.channel, part.time, part.readings):
-            self._ordering.note_duplicate()
-        else:
-            self._ordering.note_late(part.time)
 
     def _carry(self, values: Readings, stamps: dict[int, float]) -> None:
         """Keep the values of held channels for the next sample."""
@@ -410,9 +388,10 @@ class Assembly:
         is_past = self._is_past(sample)
         sensor = min(sample.values.keys() - self._holding, default=None)
         if sensor is not None and not is_past:
-            self._witness = _Witness.of(sensor, sample.stamps[sensor], sample.values)
+            self._witness = sensor
         self._closed = sample
-        self._awaited = sample.values.keys()
+        if not is_past:
+            self._awaited = sample.values.keys()
         for channel in self._holding.intersection(sample.stamps):
             self._note_stamp(channel, sample.stamps[channel])
         # A sample of the past may well be dropped, and the carried changes must not go with it.

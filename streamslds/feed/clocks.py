@@ -21,8 +21,7 @@ from typing import Any, NamedTuple
 
 from streamslds.feed.counters import Counters
 from streamslds.feed.entries import Channels, Readings
-from streamslds.feed.memory import MEMORY
-from streamslds.feed.policy import TRUST
+from streamslds.feed.policy import MEMORY, TRUST
 from streamslds.model.kinds import BAD
 from streamslds.support.text import quoted
 

@@ -51,6 +51,12 @@ def unpack_readings(data: bytes) -> Readings:
     return dict(_READING.iter_unpack(data))
 
 
+def first_channel(data: bytes) -> int:
+    """Return the lowest position among the readings of a part."""
+    position: int = _READING.unpack_from(data)[0]
+    return position
+
+
 def _no_state(name: str, word: str) -> float | None:
     return None
 

@@ -8,30 +8,28 @@ until the samples after it agree. That keeps one wild stamp from making all late
 import math
 import statistics
 import struct
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
-from zlib import crc32
 
 import numpy as np
 
 from streamslds.estimators.clock import Clock
 from streamslds.estimators.schedule import MAX_GAP
 from streamslds.feed.counters import Counters
-from streamslds.feed.memory import MEMORY, Memory
 from streamslds.feed.pace import Pace
-from streamslds.feed.policy import TRUST, OutOfOrder, Policy
+from streamslds.feed.policy import MEMORY, TRUST, OutOfOrder, Policy
 from streamslds.feed.stretches import Placed, SampleQueue
 from streamslds.support.arrays import LARGEST, Array
 
 _pack_time = struct.Struct("<d").pack
 
 # next: it follows the last sample, perhaps after a short gap.
-# duplicate, resent: it has come before, as its content shows, or as seems likely amid other duplicates.
 # late: its place passed a short while ago.
 # ahead, behind: the clock or the numbering has leapt, or the sample is wild.
 # old: it lies far back among the samples so far, and so may be part of a backlog.
-_Verdict = Literal["next", "duplicate", "resent", "late", "ahead", "behind", "old"]
+_Verdict = Literal["next", "late", "ahead", "behind", "old"]
 
 
 class Sample(NamedTuple):
@@ -60,8 +58,28 @@ class _Distance(NamedTuple):
     periods: float | None  # by its time
 
 
+class _Keys:
+    """The times, or else the numbers, of the samples that were taken since the clock was last set back."""
+
+    def __init__(self, first: float | None = None, recent: Iterable[float] = (), count: int = 0) -> None:
+        self.first = first
+        self.recent = deque(recent, maxlen=MEMORY)
+        self.count = count
+
+    @property
+    def until_doubled(self) -> int:
+        """The number of samples that come before the one that makes `count` a power of two."""
+        return (1 << self.count.bit_length()) - self.count - 1
+
+    def add(self, first: float, latest: Iterable[float], count: int) -> None:
+        if self.first is None:
+            self.first = first
+        self.recent.extend(latest)
+        self.count += count
+
+
 class Ordering:
-    """Takes samples as they arrive, and adds them to a queue in order and free of repeats.
+    """Takes samples as they arrive, and adds them to a queue in order.
 
     Attributes:
         held: The samples that leapt, and wait for later ones to agree.
@@ -86,7 +104,7 @@ class Ordering:
         self.after_set_back: Callable[[], None] = lambda: None
         self._queue = queue
         self._on_change = on_change
-        self._memory = Memory()
+        self._keys = _Keys()
         self._seq: int | None = None  # of the last sample taken
         self._one_step = clock.one  # a shorter step is simply the next sample
         # How many samples in a row must have each verdict before they are believed.
@@ -123,10 +141,10 @@ class Ordering:
                 return False
         elif (
             not self._simply_follows(seq, float(times[0]))
-            or (not self.dt and not self.policy.strict and self._memory.before_landmark < count)
+            or (not self.dt and not self.policy.strict and self._keys.until_doubled < count)
             or not self.pace.keep_all(times)
         ):
-            return False  # without the model's period, a landmark revises what counts as a break
+            return False  # without the model's period, what counts as a break is about to be revised
         self._queue.add(Placed(rows, None if times is None else times.tobytes(), origin=origin))
         self.counters.samples += count
         self._resending = False
@@ -136,9 +154,9 @@ class Ordering:
             self.clock.tick_many(times)
         if not self.policy.strict:
             if times is not None:
-                self._memory.add_many(times.tolist(), rows)
+                self._keys.add(float(times[0]), times[-MEMORY:].tolist(), count)
             elif seq is not None:
-                self._memory.add_many(range(seq, seq + count), rows)
+                self._keys.add(seq, range(seq, seq + count)[-MEMORY:], count)
         return True
 
     def breaks(self, times: Array) -> list[int]:
@@ -151,10 +169,6 @@ class Ordering:
         if not self._late or time > self._late[-1].time:
             self._late = [*self._late[-MEMORY:], _Late(time, row)]
 
-    def note_duplicate(self) -> None:
-        """Note that a sample came again, so that the late ones before it were a resend too."""
-        self._late = []
-
     def restart(self) -> None:
         """Forget the clock, as the monitor does when it is reset."""
         self.clock.reset()
@@ -163,7 +177,7 @@ class Ordering:
         self._refused_times = []
         self._late = []
         self._seq = None
-        self._memory = Memory()
+        self._keys = _Keys()
 
     def settle(self) -> None:
         """Stop waiting, as at the end of the feed: believe a leap ahead, and drop stragglers."""
@@ -179,7 +193,7 @@ class Ordering:
             "period": self.period,
             "pace": self.pace.state(),
             "held": self.held,
-            "memory": self._memory.state(),
+            "keys": (self._keys.first, list(self._keys.recent), self._keys.count),
             "seq": self._seq,
             "why_held": self._why_held,
             "refused_times": self._refused_times,
@@ -197,7 +211,7 @@ class Ordering:
         if state["pace"] is not None:
             self.pace.restore(state["pace"])
         self.held = [Sample(*sample) for sample in state["held"]]
-        self._memory.restore(state["memory"])
+        self._keys = _Keys(*state["keys"])
         self._seq = state["seq"]
         self._why_held = state["why_held"]
         self._refused_times = list(state["refused_times"])
@@ -249,7 +263,7 @@ class Ordering:
         return _Distance(step, max(-1e18, min((sample.time - self.time) / self.period, 1e18)))
 
     def _repeats_the_time(self, sample: Sample) -> bool:
-        keys = self._memory.recent_keys
+        keys = self._keys.recent
         return bool(keys) and sample.time == keys[-1]
 
     def _judge(self, sample: Sample) -> _Verdict:
@@ -270,20 +284,14 @@ class Ordering:
         return self._judge_out_of_place(sample, periods)
 
     def _judge_out_of_place(self, sample: Sample, distance: float) -> _Verdict:
-        checksums = self._memory.checksums(sample.key)
-        if crc32(sample.row) in checksums:
-            return "duplicate"
         if distance > 0:
             return "ahead"
-        if checksums:
+        if sample.key in self._keys.recent:
             return "behind"  # an old place with new readings
         if distance > 0.5 - MEMORY and not (self.held and self._why_held != "ahead"):
             return "late"
-        if self._resending and self._dropped <= self._memory.count:  # no resend is longer than what was sent
-            return "resent"
-        landmarks = self._memory.landmarks
-        after_the_first = sample.time is not None and landmarks and sample.time > landmarks[0].key
-        return "old" if after_the_first else "behind"
+        first = self._keys.first
+        return "old" if sample.time is not None and first is not None and sample.time > first else "behind"
 
     def _place(self, sample: Sample, origin: int = -1) -> None:
         verdict = self._judge(sample)
@@ -291,23 +299,10 @@ class Ordering:
             if self.held:
                 self._dismiss_held(sample)
             self._take(sample, origin)
-        elif verdict in ("duplicate", "resent"):
-            self._drop_duplicate(is_certain=verdict == "duplicate")
         elif verdict == "late":
             self._drop_late(sample)
-        elif sample.step is None and sample in self.held:
-            self.counters.duplicates += 1
         else:
             self._hold(sample, verdict)
-
-    def _drop_duplicate(self, *, is_certain: bool) -> None:
-        self._dropped = 0 if is_certain else self._dropped + 1
-        if self._why_held != "ahead" and not any(held.step for held in self.held):
-            self.counters.duplicates += len(self.held)  # they were the start of this resend
-            self.held = []
-        self.counters.duplicates += 1
-        self._resending = True
-        self.note_duplicate()
 
     def _drop_late(self, sample: Sample) -> None:
         self.counters.late += 1
@@ -341,7 +336,7 @@ class Ordering:
         else:
             self.before_set_back()
             self.counters.restarts += 1
-            self._memory = Memory()
+            self._keys = _Keys()
             # The monitor's clock cannot run backwards. A new numbering alone leaves the plant where it was.
             self._accept(first, first.time, restart=first.time is not None)
             self.after_set_back()
@@ -439,8 +434,11 @@ class Ordering:
             for _ in range(untimed_gap + 1):  # one at a time, so as to round as the monitor's clock does
                 self.clock.tick(self.clock.time + self.dt)
         key = sample.key
-        if key is not None and not self.policy.strict and self._memory.add(key, sample.row):
-            self._measure_period()
+        if key is not None and not self.policy.strict:
+            has_doubled = self._keys.until_doubled == 0
+            self._keys.add(key, (key,), 1)
+            if has_doubled:
+                self._measure_period()
         if was_set_back:
             self.after_set_back()
 
@@ -462,7 +460,7 @@ class Ordering:
 
     def _measure_period(self) -> None:
         """Without the model's period, the usual interval tells what counts as a leap."""
-        keys = self._memory.recent_keys
+        keys = self._keys.recent
         if self.dt is None and self.time is not None and len(keys) >= 4:
             usual = statistics.median(later - earlier for earlier, later in pairwise(keys))
             self._set_period(usual if usual > 0 else self.period)

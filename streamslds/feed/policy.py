@@ -6,6 +6,7 @@ from streamslds.estimators.schedule import MAX_GAP
 from streamslds.support.text import quoted
 
 TRUST = 10  # periods that one sample may leap on its own word
+MEMORY = 64  # periods within which a straggler is merely late
 
 
 class Policy(NamedTuple):

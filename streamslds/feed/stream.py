@@ -142,6 +142,7 @@ class Stream(Feed):
         Call `flush` first to lose nothing. Return the events that clear the open alarms.
         """
         self._require_advanced()
+        self._repeats.restart()
         self._clocks.restart()
         self._assembly.restart()
         self._ordering.restart()

@@ -17,6 +17,7 @@ from streamslds.feed.counters import Counters
 from streamslds.feed.entries import Channels, Entry
 from streamslds.feed.ordering import Ordering, Sample
 from streamslds.feed.policy import LIVE, OutOfOrder, Policy, Uncommanded
+from streamslds.feed.repeats import Message, Repeats
 from streamslds.feed.sessions import Sessions
 from streamslds.feed.stretches import SampleQueue, Stretch
 from streamslds.support.arrays import Array
@@ -54,9 +55,12 @@ class Feed(Checker):
         self._ordering = Ordering(clock, policy, self._queue, counters, on_change=channels.all_on_change)
         self._assembly = Assembly(channels, self._ordering, self._order)
         self._clocks = ChannelClocks(channels, dt, counters, self._assembly.add)
+        self._repeats = Repeats(channels, dt, counters, self._offer_new)
         self._sessions = Sessions(len(channels.names), counters)
         # Under a strict policy, samples are refused until one has had a value for every command.
         self._awaits_commands = policy.strict and bool(channels.commands)
+        # Where no clock is followed back, the ordering refuses a row that comes again for its time alone.
+        self._follows_set_backs = policy.behind is not None
         self._refusals: list[ValueError] = []
         self._has_timed_out = False  # whether the last entry was a time-out
 
@@ -72,8 +76,8 @@ class Feed(Checker):
 
     @property
     def held(self) -> int:
-        """The number of samples that leapt in time or number, and wait for later ones to agree."""
-        return len(self._ordering.held)
+        """The number of samples that leapt in time or number, and wait for later ones to show why."""
+        return len(self._ordering.held) + self._repeats.held
 
     @property
     def open(self) -> int:
@@ -135,16 +139,12 @@ class Feed(Checker):
         Without `refuse` the ValueError is raised, and the rest of a block is not taken.
         """
         entry = sample if type(sample) is Entry else Entry(*sample)
-        if entry.kind == entries.ROW:
-            self._offer_row(entry.data, entry.seq, entry.time, entry.session, -1)
+        if entry.kind in (entries.ROW, entries.PART, entries.UNSTAMPED_PART):
+            self._offer_message(entry, -1)
         elif entry.kind == entries.BLOCK:
             self._offer_block(entry, refuse)
-        elif entry.kind in (entries.PART, entries.UNSTAMPED_PART):
-            self._offer_part(entry)
         elif entry.kind == entries.SEED:
-            values = entries.unpack_readings(entry.data)
-            self._clocks.forget_doubted(values)
-            self._assembly.seed(values)
+            self._seed(entry.data)
         elif entry.kind == entries.ALIVE:
             self._assembly.alive(entry.time)
         else:
@@ -155,6 +155,7 @@ class Feed(Checker):
 
     def settle(self, refuse: Refuse | None = None) -> None:
         """Stop waiting, as at the end of the feed: close the open samples, and settle the held ones."""
+        self._repeats.settle()
         self._clocks.release()
         self._assembly.close()
         self._ordering.settle()
@@ -179,31 +180,42 @@ class Feed(Checker):
         else:
             self._assembly.close_unless_early()
 
-    def _offer_row(self, row: bytes, seq: int | None, time: Any, session: str | None, origin: int) -> None:
-        if session is None or seq is None:
-            sample = Sample(row, seq, time)
-        elif (step := self._sessions.admit(session, seq)) != 0:
-            sample = Sample(row, None, time, step)
+    def _offer_message(self, entry: Entry, origin: int) -> None:
+        """Take a row or a part, unless it has come before. `origin` is its row in its block, or -1."""
+        if entry.session is None or entry.seq is None:
+            message = Message(entry.kind, entry.data, entry.seq, entry.time)
+        elif (step := self._sessions.admit(entry.session, entry.seq)) != 0:
+            message = Message(entry.kind, entry.data, None, entry.time, step)
         else:
             return
-        self._ordering.pace.by_arrival = False
+        if entry.kind != entries.ROW or not self.policy.strict:
+            self._repeats.add(message, origin)
+        elif entry.time is None or not self._follows_set_backs:
+            self._offer_new(message, origin)
+        elif not self._repeats.add_if_new(message._replace(seq=None, step=None), origin):
+            self._refusals.append(OutOfOrder(entry.time, self._ordering.time or entry.time, self.max_gap))
+
+    def _offer_new(self, message: Message, origin: int) -> None:
+        kind, data, seq, time, step = message
+        if kind == entries.SEED:
+            self._seed(data)
+            return
+        self._ordering.pace.by_arrival = kind == entries.UNSTAMPED_PART
+        if kind != entries.ROW:
+            assert time is not None
+            self._clocks.add(Part(entries.unpack_readings(data), time, seq, step))
+            return
         if time is not None:
             self._clocks.whole_sample_came(time)
         if self._assembly.is_idle:
-            self._order(sample, origin)
+            self._order(Sample(data, seq, time, step), origin)
         else:
-            self._assembly.add_whole(sample, origin)
+            self._assembly.add_whole(Sample(data, seq, time, step), origin)
 
-    def _offer_part(self, entry: Entry) -> None:
-        readings = entries.unpack_readings(entry.data)
-        if entry.session is None or entry.seq is None:
-            part = Part(readings, entry.time, entry.seq)
-        elif (step := self._sessions.admit(entry.session, entry.seq)) != 0:
-            part = Part(readings, entry.time, None, step)
-        else:
-            return
-        self._ordering.pace.by_arrival = entry.kind == entries.UNSTAMPED_PART
-        self._clocks.add(part)
+    def _seed(self, data: bytes) -> None:
+        values = entries.unpack_readings(data)
+        self._clocks.forget_doubted(values)
+        self._assembly.seed(values)
 
     def _offer_block(self, block: Entry, refuse: Refuse | None) -> None:
         """Take each run of rows that simply follow on at once, and the other rows one by one."""
@@ -231,7 +243,9 @@ class Feed(Checker):
                     wait = min(2 * wait, 64)
             seq = None if block.seq is None else block.seq + row
             time = None if times is None else float(times[row])
-            self._offer_row(block.data[row * size : (row + 1) * size], seq, time, block.session, row)
+            self._offer_message(
+                Entry(block.data[row * size : (row + 1) * size], seq, time, block.session), row
+            )
             if self._refusals:
                 self._report_refusals(row, refuse)
             row += 1
@@ -247,9 +261,13 @@ class Feed(Checker):
         rows = block.data[start * self._row.size : stop * self._row.size]
         own_seq = seq if session is None and not self.policy.strict else None
         own_times = None if times is None else times[start:stop]
+        if self._follows_set_backs and not self._repeats.are_surely_new(stop - start, own_seq, own_times):
+            return False
         self._ordering.pace.by_arrival = False
         if not self._ordering.offer_run(rows, stop - start, own_seq, own_times, start):
             return False
+        if self._follows_set_backs:
+            self._repeats.remember(rows, stop - start, own_seq, own_times)
         if session is not None and seq is not None:
             self._sessions.move(session, seq + stop - start - 1)
         if own_times is not None:
@@ -286,6 +304,7 @@ class Feed(Checker):
         return {
             "counters": asdict(self._counters),
             "sessions": self._sessions.state(),
+            "repeats": self._repeats.state(),
             "clocks": self._clocks.state(),
             "assembly": self._assembly.state(),
             "ordering": self._ordering.state(),
@@ -297,6 +316,7 @@ class Feed(Checker):
     def _restore(self, state: dict[str, Any]) -> None:
         """Take back a `_state`, into a new feed. A part that an earlier version lacked is None."""
         self._restore_producers(state)
+        self._repeats.restore(state["repeats"])
         if state["clocks"] is not None:
             self._clocks.restore(state["clocks"])
         if state["assembly"] is not None:

@@ -1,5 +1,6 @@
 """The saved state of a stream, and the steps that bring each earlier version to the present one."""
 
+import math
 import struct
 from typing import Any, NamedTuple
 
@@ -64,6 +65,7 @@ def _version_2_to_3(feed: dict[str, Any]) -> dict[str, Any]:
     return {
         "counters": dict(zip(counted, ordering["counters"], strict=False)),
         "sessions": feed["sessions"],
+        "repeats": _repeats_2_to_3(ordering),
         "clocks": None,
         "assembly": feed["assembly"] and _assembly_2_to_3(feed["assembly"]),
         "ordering": {
@@ -71,11 +73,11 @@ def _version_2_to_3(feed: dict[str, Any]) -> dict[str, Any]:
             "period": ordering["period"],
             "pace": None,
             "held": ordering["held"],
-            "memory": {
-                "recent": ordering["_recent"],
-                "landmarks": ordering["_landmarks"],
-                "count": ordering["_run"],
-            },
+            "keys": (
+                ordering["_landmarks"][0][0] if ordering["_landmarks"] else None,
+                [key for key, _ in ordering["_recent"]],
+                ordering["_run"],
+            ),
             "seq": ordering["seq"],
             "why_held": ordering["_doubt"],
             "refused_times": ordering["_strays"],
@@ -88,6 +90,39 @@ def _version_2_to_3(feed: dict[str, Any]) -> dict[str, Any]:
         "queue": {"placed": placed, "left_over": None, "commands": commands},
         "awaits_commands": feed["awaits_commands"],
         "has_timed_out": False,
+    }
+
+
+def _repeats_2_to_3(ordering: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 has the checksums of whole samples only: the recent ones, and samples 1, 2, 4, 8...."""
+    count = ordering["_run"]
+    recent = ordering["_recent"]
+    by_number = {2**k - 1: mark for k, mark in enumerate(ordering["_landmarks"])}
+    by_number |= dict(enumerate(recent, count - len(recent)))
+    marks = [struct.pack("<qdI?", number, *mark, False) for number, mark in sorted(by_number.items())]
+    histories = []
+    if recent:
+        last = float(recent[-1][0])
+        history = {
+            "marks": b"".join(marks),
+            "last": last,
+            "highest": last,
+            "step": 0.0,
+            "next_mark": math.inf,
+            "marks_passed": 0,
+            "replay": None,
+        }
+        is_timed = len(ordering["clock"]) > struct.calcsize("<2d")
+        histories.append((-1 if is_timed else -2, history))
+    return {
+        "histories": histories,
+        "held": (),
+        "behind_held": (),
+        "arrivals": 0,
+        "round": 0,
+        "heard_in_round": (),
+        "present": 0.0,
+        "seq": ordering["seq"],
     }
 
 
