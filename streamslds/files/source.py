@@ -31,6 +31,8 @@ _BATCH = 1 << 19  # bytes
 # Joined files carry a byte-order mark, or DOS's end mark, at each seam.
 PADDING = " \ufeff\x1a"
 _SELF_EVIDENT = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+# A logger may send control characters, so only a zero byte is to count as a sign of binary data.
+_CONTROLS_AS_SPACES = bytes.maketrans(bytes(range(1, 32)), b" " * 31)
 _NOT_TEXT = (
     (b"PK\x03\x04", "a workbook or a zip archive"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
@@ -199,19 +201,17 @@ def _encoding(start: bytes, given: str | None) -> str:
         if start.startswith(mark):
             raise ValueError(f"this is {kind}, not text. Export the log as CSV")
     usual = given or "utf-8"
+    # Code pages are left out, for a few names cannot tell them apart. So are the rows, which may be bad.
+    first_line = start.partition(b"\n")[0].translate(_CONTROLS_AS_SPACES)
     try:
-        # Code pages are left out, for a few names cannot tell them apart. So are the rows, which may be bad.
-        found = chardet.detect(
-            start.partition(b"\n")[0],
+        encoding = chardet.detect(
+            first_line,
             include_encodings=(*_SELF_EVIDENT, usual),
             no_match_encoding=usual,
             empty_input_encoding=usual,
-        )
+        )["encoding"]
     except ValueError:
         raise ValueError(f"--encoding {quoted(usual)} is not a known text encoding") from None
-    # chardet names none for a short line with a control character, which a log may well have.
-    encoding = found["encoding"] or usual
-    text = start.decode(encoding, "replace")
-    if 4 * text.count("\0") > len(text):
+    if encoding is None:
         raise ValueError("this is binary data, not text. Export the log as CSV")
     return encoding
