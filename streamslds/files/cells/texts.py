@@ -44,9 +44,11 @@ class Texts(Sequence[str]):
         """Return the strings without their outer white space."""
         return Texts(pc.utf8_trim_whitespace(self.array))
 
-    def lengths(self) -> NDArray[np.int32]:
-        """Return the number of characters in each string."""
-        return pc.utf8_length(self.array).to_numpy()
+    def at_least(self, length: int) -> NDArray[np.bool_]:
+        """Tell which strings have so many characters or more."""
+        if self.array.nbytes < length:
+            return np.zeros(len(self), bool)
+        return pc.utf8_length(self.array).to_numpy() >= length
 
     def matches(self, pattern: str) -> NDArray[np.bool_]:
         """Tell in which strings a regular expression is found. The syntax is that of RE2."""

@@ -83,7 +83,7 @@ class Delimited(Table):
         text = Texts.of([tidied(batch.text, self._separator)])
         lines = Texts(pc.split_pattern(text.array, "\n").flatten())
         # A line that is too long has been cut, and must stay so long in order to be refused.
-        too_long = lines.lengths() >= MAX_LINE
+        too_long = lines.at_least(MAX_LINE)
         trimmed = pc.utf8_trim(lines.array, PADDING)
         lines = Texts(pc.if_else(too_long, lines.array, trimmed) if too_long.any() else trimmed)
         numbers = batch.first + np.arange(batch.size)
@@ -110,7 +110,7 @@ class Delimited(Table):
 
     def _cells(self, records: Records) -> Cells:
         """Split records into the table's columns. An empty row, or the header again, gives no row."""
-        too_long = records.texts.lengths() >= MAX_LINE
+        too_long = records.texts.at_least(MAX_LINE)
         unclosed = self._end_inside_quotes(records)
         problems = dict.fromkeys(records.lines[unclosed].tolist(), "a quotation mark is never closed")
         problems |= dict.fromkeys(records.lines[too_long].tolist(), TOO_LONG)

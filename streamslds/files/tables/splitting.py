@@ -50,10 +50,11 @@ def split_records(records: Texts, separator: str, width: int) -> Split:
     if not records:
         return Split([records] * width, {})
     all_records = pa.ListArray.from_arrays(pa.array([0, len(records)], pa.int32()), records.array)
-    text = pc.binary_join(all_records, pa.scalar("\n", pa.string()))[0].as_py()
+    text = pc.binary_join(all_records, pa.scalar("\n", pa.string()))
     if separator.isascii():
-        return _read(text, separator, width)
-    columns, misfits = _read(text.replace(separator, _STAND_IN), _STAND_IN, width)
+        return _read(text[0].as_buffer(), separator, width)
+    text = pc.replace_substring(text, separator, _STAND_IN)
+    columns, misfits = _read(text[0].as_buffer(), _STAND_IN, width)
     return Split([Texts(pc.replace_substring(each.array, _STAND_IN, separator)) for each in columns], misfits)
 
 
@@ -63,21 +64,21 @@ def split_line(text: str, separator: str) -> tuple[str, ...]:
     text = tidied(text, separator) + '"' * has_open_quote(text, separator)
     # Arrow spends far more on a column than on a row, so the line is turned into one column of cells.
     turned = text.replace("\n", _STAND_IN).replace(separator, "\n")
-    (cells,) = _read(turned, _STAND_IN, 1).columns
+    (cells,) = _read(pa.py_buffer(f"{turned}\n".encode()), _STAND_IN, 1).columns
     return tuple(cell.replace("\n", separator).replace(_STAND_IN, "\n") for cell in cells) or ("",)
 
 
-def _read(text: str, separator: str, width: int) -> Split:
+def _read(data: pa.Buffer, separator: str, width: int) -> Split:
+    """Split text that is known to be valid UTF-8."""
     misfits: dict[int, int] = {}
 
     def leave_out(row: pyarrow.csv.InvalidRow) -> str:
         misfits[row.number - 1] = row.actual_columns
         return "skip"
 
-    data = f"{text}\n".encode()
     names = [str(position) for position in range(width)]
     table = pyarrow.csv.read_csv(
-        pa.py_buffer(data),
+        data,
         # Arrow knows the number of a row only when it reads on one thread.
         pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
         pyarrow.csv.ParseOptions(
@@ -86,6 +87,6 @@ def _read(text: str, separator: str, width: int) -> Split:
             ignore_empty_lines=False,
             invalid_row_handler=leave_out,
         ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
     return Split([Texts(column.combine_chunks()) for column in table.columns], misfits)
