@@ -44,6 +44,7 @@ class Forms:
         self._model = model
         self._sensor_count = len(model.sensors)
         self._channels = {name: i for i, name in enumerate(model.sensors + model.commands)}
+        self._names = frozenset(self._channels)
         self._commands = {name: i for i, name in enumerate(model.commands)}
         self._blank = np.full(len(self._channels), math.nan)
 
@@ -79,7 +80,7 @@ class Forms:
     def time_in(self, y: Any) -> Any:
         """Return the time that a sample brings among its named values, or None."""
         named = _named(y, self._model.sensors, self._channels)
-        if named is None or self._channels.keys() >= set(named.keys()):
+        if named is None or self._names.issuperset(named.keys()):
             return None
         label = self._time_label(named.keys())
         return None if label is None else unscaled(label, named[label])

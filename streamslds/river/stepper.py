@@ -3,7 +3,10 @@
 import operator
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from streamslds.alarms.monitor import Monitor
 from streamslds.estimators.results import Event, MonitorStep
@@ -19,6 +22,15 @@ Features = Mapping[Any, Any]
 
 # The most samples between saved states. Undoing a look costs one restore and at most so many updates.
 _SAVE_EVERY = 512
+# Values of these types cannot have changed since they were checked.
+_IMMUTABLE = frozenset({float, int, bool, str, type(None), np.float64, datetime})
+
+
+class _Checked(NamedTuple):
+    """A copy of the last sample that was checked, and its entry."""
+
+    features: dict[Any, Any]
+    entry: Entry
 
 
 class _Look(NamedTuple):
@@ -47,6 +59,7 @@ class Stepper:
     step: MonitorStep | None  # that of the last sample learned
     _last: Entry | None
     _last_objects: list[object]
+    _checked: _Checked | None
     _look: _Look | None
     _has_undone: bool  # a look, since the last saved state
     _saved: bytes
@@ -136,6 +149,7 @@ class Stepper:
         self.step = None
         self._last = None
         self._last_objects = []
+        self._checked = None
         self._look = None
         self._has_undone = False
 
@@ -164,6 +178,14 @@ class Stepper:
         )
 
     def _entry(self, x: Features) -> Entry:
+        """Check a sample. One that is scored and then learned is checked once."""
+        if type(x) is not dict or not _IMMUTABLE.issuperset(map(type, x.values())):
+            return self._check(x)
+        if self._checked is None or self._checked.features != x:
+            self._checked = _Checked(x.copy(), self._check(x))
+        return self._checked.entry
+
+    def _check(self, x: Features) -> Entry:
         time = time_of(x, self._time)
         readings = {name: x[key] for name, key in self._key_of.items() if key in x}
         if len(x) > len(readings) + (time is not None):

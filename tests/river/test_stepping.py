@@ -299,3 +299,19 @@ def test_a_pickle_of_a_later_version_says_to_upgrade(tank):
     state = AttackDetector(tank)._stepper.__getstate__()
     with pytest.raises(ValueError, match="upgrade streamslds"):
         Stepper.__new__(Stepper).__setstate__(state | {"version": state["version"] + 1})
+
+
+@pytest.mark.parametrize("holder", [float, np.array])
+def test_a_sample_that_is_changed_after_its_score_is_learned_as_it_then_stands(tank, samples, holder):
+    detector = AttackDetector(tank)
+    found = []
+    for sample in samples:
+        x = sample | {"level1": holder(99.0)}
+        detector.score_one(x)
+        if holder is float:
+            x["level1"] = sample["level1"]
+        else:
+            x["level1"][...] = sample["level1"]
+        detector.learn_one(x)
+        found.append(detector.score_one(x))
+    assert found == scores(tank, samples)
