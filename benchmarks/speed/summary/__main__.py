@@ -4,13 +4,12 @@ The real logs come from the folder that STREAMSLDS_DATA names: see docs/results/
 """
 
 import argparse
-import os
 import sys
 import time
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import table
+from benchmarks.common import data_folder, table
 from benchmarks.speed.summary import in_process, processes
 from benchmarks.speed.summary.rows import HEADINGS
 
@@ -42,8 +41,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()}")
-    if not os.environ.get("STREAMSLDS_DATA"):
-        parser.error("set STREAMSLDS_DATA to the folder of public logs: see docs/results/plant-logs.md")
+    data_folder()  # Stop now if it is not named, and not in the middle of the table.
     with threadpool_limits(1):
         table(HEADINGS, measured(options.sections or SECTIONS, 1 if options.quick else 3))
 

@@ -1,13 +1,12 @@
 """The plants of the table, each with a model and rows to feed."""
 
-import os
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import real_logs
+from benchmarks.common import data_folder
 from benchmarks.speed import cases
 from streamslds import Model, identify
 
@@ -41,10 +40,6 @@ class Plant(NamedTuple):
         """Yield the plant quiet and attacked, each with its label."""
         yield f"{self}, quiet", self
         yield f"{self}, attacked", self.attacked()
-
-
-def data_folder():
-    return Path(os.environ["STREAMSLDS_DATA"])
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks import logs
 from benchmarks import service as serving
+from benchmarks.common import data_folder
 from benchmarks.speed.summary import plants
 from benchmarks.speed.summary.rows import as_fast, as_long
 from streamslds.plants import simulate
@@ -43,7 +44,7 @@ def long_log(rounds):
 
 def fit_and_evaluate(rounds):
     """`fit` and `evaluate` on real files, beside `monitor` on the same rows."""
-    data = plants.data_folder()
+    data = data_folder()
     files = {
         plants.SMALL: (data / f"plants/{plants.SMALL}.csv", []),
         plants.LARGE: (data / "batadal/BATADAL_dataset03.csv", ["--ignore", "ATT_FLAG"]),
