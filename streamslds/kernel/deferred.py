@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from pickle import UnpicklingError
 from types import FunctionType, ModuleType
 from typing import Any
@@ -28,6 +28,7 @@ class Deferred:
         function.__qualname__ += f"_{source_digest(function.__module__)}"
         self._function = function
         self._types = types
+        self._signatures = [types] if types else None
         self._options = _OPTIONS | options
         self._dispatcher: Any = None
         self._unchecked: Any = None
@@ -52,7 +53,7 @@ class Deferred:
         return self.dispatcher().get_overload(self._types) if self._types else self.dispatcher()
 
     def _new_dispatcher(self) -> Any:
-        return _with_cache(numba.njit, [self._types] if self._types else None, self._function, self._options)
+        return _with_cache(numba.njit, self._signatures, self._function, self._options)
 
     def _link(self) -> None:
         """Load the subroutines that this function reaches, since code from the cache calls them by name."""
@@ -70,10 +71,17 @@ class Deferred:
 class Copied(Deferred):
     """A function that numba copies into its callers, as it does any of its own."""
 
+    @cached_property
+    def callee(self) -> Any:
+        """The function as compiled code calls it. Its callers' cache holds it, so it needs none itself."""
+        self._link()
+        options = self._options | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        return numba.njit(self._signatures, **options)(self._function)
+
 
 @typeof_impl.register(Copied)
 def _type_of_copied(function: Copied, _: Any) -> Any:
-    return numba.typeof(function.dispatcher())
+    return numba.typeof(function.callee)
 
 
 class Subroutine(Deferred):
