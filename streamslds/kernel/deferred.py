@@ -75,7 +75,7 @@ class Copied(Deferred):
     def callee(self) -> Any:
         """The function as compiled code calls it. Its callers' cache holds it, so it needs none itself."""
         self._link()
-        options = self._options | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         return numba.njit(self._signatures, **options)(self._function)
 
 
