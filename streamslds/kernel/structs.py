@@ -48,6 +48,10 @@ class _Struct:
         )
         return int(self._table.ctypes.data)
 
+    def __int__(self) -> int:
+        """Give compiled code the address. To ask by name, it would make a new string at every call."""
+        return self._address
+
     def __getstate__(self) -> None:
         """A copy has other arrays, so it must make its own table."""
 
@@ -85,7 +89,7 @@ class _PointerToTable(models.PrimitiveModel):
 @unbox(_StructType)
 def _read_address(kind: _StructType, struct: Any, c: Any) -> NativeValue:
     table = cgutils.alloca_once(c.builder, _WORD.as_pointer())
-    address = c.pyapi.object_getattr_string(struct, "_address")
+    address = c.pyapi.number_long(struct)
     failed = cgutils.is_null(c.builder, address)
     with c.builder.if_then(c.builder.not_(failed)):
         c.builder.store(c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer()), table)
