@@ -4,8 +4,6 @@ The real logs come from the folder that STREAMSLDS_DATA names: see docs/results/
 """
 
 import argparse
-import sys
-import time
 
 from threadpoolctl import threadpool_limits
 
@@ -27,13 +25,6 @@ SECTIONS = {
 }
 
 
-def measured(names, rounds):
-    for name in names:
-        start = time.perf_counter()
-        yield from SECTIONS[name](rounds)
-        print(f"{name}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
-
-
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.summary", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
@@ -42,8 +33,9 @@ def main():
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()}")
     data_folder()  # Stop now if it is not named, and not in the middle of the table.
+    rounds = 1 if options.quick else 3
     with threadpool_limits(1):
-        table(HEADINGS, measured(options.sections or SECTIONS, 1 if options.quick else 3))
+        table(HEADINGS, (row for name in options.sections or SECTIONS for row in SECTIONS[name](rounds)))
 
 
 if __name__ == "__main__":
