@@ -5,10 +5,12 @@ A reading passes through these modules in order:
     bodies, stamps, quality   find the values, times and quality flags in a message
     checking, entries         check them, and put them in a form that a journal can keep
     sessions                  drops what a producer has sent before, by its numbers
-    repeats, history          drop what has come before, by its stamp and content
+    repeats                   drops what has come before, by its stamp and content; with `history`
     clocks                    moves the stamps of a channel whose clock differs from the others'
-    assembly, changes         makes samples of messages that each bring some channels
-    ordering                  puts each sample in its place, with the help of `pace` and a `policy`
+    assembly                  makes samples of messages that each bring some channels; with `matching`,
+                              `open_samples`, `grid` and `changes`
+    ordering                  decides by a `policy` whether to believe a sample that is out of place
+    placing                   counts the gap before a sample, and moves the `timeline` on; with `pace`
     stretches, commands       queue the samples for the monitor, and hold the commands
 
 `tables` assembles a whole table at once, and `rows` is the form in which logs are read.

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from streamslds.feed.entries import Readings
+from streamslds.feed.entries import Channels, Readings
+from streamslds.feed.open_samples import MOST_OPEN
+from streamslds.feed.timeline import Timeline
 from streamslds.model.kinds import BAD
 
 
@@ -14,19 +16,22 @@ class CarriedChanges:
     Until it is clear which, that value is *disputed*, and the channel is unknown.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, channels: Channels, timeline: Timeline) -> None:
+        self._holding = channels.holding
+        self._timeline = timeline
         self.waiting: Readings = {}  # for the next sample
         self._newest_stamps: dict[int, float] = {}
         self._disputed: Readings = {}
 
-    def add(self, channel: int, value: float, stamp: float) -> bool:
-        """Take a change that has no sample of its own, and tell whether its stamp is the newest."""
-        if stamp >= self._newest_stamps.get(channel, -math.inf):
-            self.waiting[channel] = value
-            return True
-        self.waiting[channel] = BAD
-        self._disputed[channel] = value
-        return False
+    def carry(self, values: Readings, stamps: dict[int, float]) -> None:
+        """Keep the held channels' values, which have no sample of their own, for the next."""
+        for channel in self._holding.intersection(values):
+            if stamps[channel] >= self._newest_stamps.get(channel, -math.inf):
+                self.waiting[channel] = values[channel]
+                self._note_newest(channel, stamps[channel])
+            else:
+                self.waiting[channel] = BAD
+                self._disputed[channel] = values[channel]
 
     def take(self) -> Readings:
         """Remove and return the changes for the next sample."""
@@ -34,13 +39,10 @@ class CarriedChanges:
         self.waiting = {}
         return changes
 
-    def note_newest(self, channel: int, stamp: float | None) -> None:
-        """Note the stamp of a channel's newest value. With None, any later change will outrank that value."""
-        self.end_dispute(channel)
-        if stamp is None:
-            self._newest_stamps.pop(channel, None)
-        else:
-            self._newest_stamps[channel] = stamp
+    def note_stamps(self, stamps: dict[int, float]) -> None:
+        """Note the stamps of a sample, whose held channels now have their newest values."""
+        for channel in self._holding.intersection(stamps):
+            self._note_newest(channel, stamps[channel])
 
     def any_disputed(self, channels: Readings) -> bool:
         """Tell whether any of these channels is disputed."""
@@ -69,3 +71,12 @@ class CarriedChanges:
         self.waiting = dict(state["carried"])
         self._newest_stamps = dict(state["newest_stamps"])
         self._disputed = dict(state["disputed"])
+
+    def _note_newest(self, channel: int, stamp: float) -> None:
+        """A stamp far ahead of the feed may be wild, and must not outrank the later changes."""
+        self.end_dispute(channel)
+        last = self._timeline.time
+        if last is not None and stamp > last + MOST_OPEN * (self._timeline.period or math.inf):
+            self._newest_stamps.pop(channel, None)
+        else:
+            self._newest_stamps[channel] = stamp

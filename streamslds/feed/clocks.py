@@ -20,10 +20,12 @@ from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 from streamslds.feed.counters import Counters
-from streamslds.feed.entries import Channels, Readings
+from streamslds.feed.entries import Channels, Part, Readings
 from streamslds.feed.policy import MEMORY, TRUST
 from streamslds.model.kinds import BAD
 from streamslds.support.text import quoted
+
+__all__ = ["ChannelClocks", "Part", "offset_notes"]
 
 # In periods:
 _JUMP = 1.45  # a smaller change of lead may only be a change in the order of the messages
@@ -33,16 +35,6 @@ _OTHER_PHASE = 0.15  # stamps so far from a whole number of periods apart are no
 # In readings of the channel:
 _TO_CONFIRM_JUMP = 5
 _TO_CONFIRM_DRIFT = 32
-
-
-class Part(NamedTuple):
-    """One message's readings. `seq` and `step` are as in `Sample`, and count only if it is a whole one."""
-
-    readings: Readings
-    time: float
-    seq: int | None = None
-    step: int | None = None
-    is_outdated: bool = False  # whether its channels are delayed, so that newer values are on their way
 
 
 class _Doubted(NamedTuple):

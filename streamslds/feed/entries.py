@@ -33,6 +33,16 @@ class Entry(NamedTuple):
     kind: int = ROW
 
 
+class Part(NamedTuple):
+    """One message's readings. `seq` and `step` are as in `Sample`, and count only if it is a whole one."""
+
+    readings: Readings
+    time: float
+    seq: int | None = None
+    step: int | None = None
+    is_outdated: bool = False  # whether its channels are delayed, so that newer values are on their way
+
+
 CLOSE = Entry(b"", None, None, None, TIMEOUT)
 
 

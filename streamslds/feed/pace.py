@@ -3,8 +3,8 @@
 A model describes steps of one period. Given samples three times as often, it would expect the plant to move
 three times as fast as it does. So the sample nearest to each period is kept, and the others are surplus.
 
-A feed that is only a little fast is left as it is, because to drop a sample would make a step of nearly two
-periods, which is further from the model than the steps that it has.
+Dropping a sample leaves the kept ones up to half a step from their periods. For a feed that is only a little
+fast that does more harm than its slightly short steps, so it is left as it is.
 """
 
 import math
@@ -15,9 +15,11 @@ import numpy as np
 from streamslds.estimators.clock import JITTER
 from streamslds.support.arrays import Array
 
-TOO_SHORT = 0.7  # periods: a feed whose steps are shorter on average is thinned
+TOO_SHORT = 0.93  # periods: a feed whose steps are shorter on average is thinned
 _MOST_EARLY = TOO_SHORT - (1 - 2 * JITTER) + 0.01  # periods by which jitter alone can lower the slack
 _FOLLOWING = 1 / 16  # the share of a kept sample's distance from the grid by which the grid moves
+_AVERAGING = 1 / 16  # the weight of each step in the feed's interval
+_FARTHEST = JITTER / 2  # periods from the grid, so that no step between kept samples looks like a gap
 # Stamps given on arrival that are closer than this show a backlog being delivered, not the rate of sampling.
 _BURST_SECONDS = 0.05
 _BURST_PERIODS = 0.2
@@ -43,19 +45,18 @@ class Pace:
         self._pauses_left = 0
         self.restart()
 
-    def restart(self) -> None:
-        """Forget the samples so far."""
-        self._count = 0
-        self._peak = -math.inf
-        self._last_kept = self._last_seen = -math.inf
+    def restart(self, time: float | None = None) -> None:
+        """Forget the samples so far, but for one that was kept at this time."""
+        self._count = 0 if time is None else 1
+        self._peak = self._last_kept = self._last_seen = -math.inf if time is None else time
         self._due: float | None = None  # while thinning, the time at which the next sample is wanted
         self._interval = 0.0  # while thinning, the feed's own
 
-    def is_surplus(self, time: float) -> bool:
-        """Take note of the next sample's time, and tell whether to leave that sample out."""
+    def time_for(self, time: float) -> float | None:
+        """Note the next sample's time. Return the time that it is to have, or None if it is surplus."""
         dt = self._dt
         if dt is None:
-            return False
+            return time
         step = time - self._last_seen
         if self.by_arrival and step < min(_BURST_SECONDS, _BURST_PERIODS * dt):
             self._pauses_left = _BURST_PAUSES
@@ -71,18 +72,10 @@ class Pace:
                     self._peak = slack
                 self._count += 1
                 self._last_kept = time
-                return False
+                return time
             self._due = self._last_kept + dt
             self._interval = step
-            return True
-        self._interval += (min(abs(step), dt) - self._interval) / 4
-        if time < self._due - self._interval / 2:
-            return True
-        after_a_gap = time - self._due > dt / 2
-        self._due = dt + (time if after_a_gap else self._due + _FOLLOWING * (time - self._due))
-        if self._interval > (TOO_SHORT + 0.1) * dt:
-            self.restart()
-        return False
+        return self._thinned(time, step, self._due, dt)
 
     def keep_all(self, times: Array) -> bool:
         """Take note of these times if none is surplus, and tell whether that was so."""
@@ -98,6 +91,19 @@ class Pace:
         self._count += len(times)
         self._last_kept = self._last_seen = float(times[-1])
         return True
+
+    def _thinned(self, time: float, step: float, due: float, dt: float) -> float | None:
+        """Keep the sample that is nearest to the time that is due."""
+        self._interval += _AVERAGING * (min(abs(step), 1.5 * dt) - self._interval)
+        if time < due - self._interval / 2:
+            return None
+        if time - due > dt / 2 + self._interval / 4:  # after a gap the grid begins anew
+            due = time
+        self._due = due + dt + _FOLLOWING * (time - due)
+        kept_at = max(due - _FARTHEST * dt, min(time, due + _FARTHEST * dt))
+        if self._interval > (1 + TOO_SHORT) / 2 * dt:
+            self.restart(time)
+        return kept_at
 
     def state(self) -> dict[str, Any]:
         """Return everything as plain values."""

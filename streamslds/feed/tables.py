@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamslds.estimators.clock import period as usual_period
-from streamslds.feed.assembly import SLACK, SPREAD
+from streamslds.feed.grid import SLACK, SPREAD
 from streamslds.support.arrays import Array
 
 

@@ -12,14 +12,16 @@ from streamslds.estimators.clock import Clock
 from streamslds.feed import entries
 from streamslds.feed.assembly import Assembly
 from streamslds.feed.checking import Checker
-from streamslds.feed.clocks import ChannelClocks, Part
+from streamslds.feed.clocks import ChannelClocks
 from streamslds.feed.counters import Counters
-from streamslds.feed.entries import Channels, Entry
-from streamslds.feed.ordering import Ordering, Sample
+from streamslds.feed.entries import Channels, Entry, Part
+from streamslds.feed.ordering import Ordering
+from streamslds.feed.placing import Placer
 from streamslds.feed.policy import LIVE, OutOfOrder, Policy, Uncommanded
 from streamslds.feed.repeats import Message, Repeats
 from streamslds.feed.sessions import Sessions
 from streamslds.feed.stretches import SampleQueue, Stretch
+from streamslds.feed.timeline import Sample, Timeline
 from streamslds.support.arrays import Array
 
 # Given the row of a refused sample in its block, or -1, and the reason.
@@ -51,9 +53,10 @@ class Feed(Checker):
         self._counters = counters = Counters()
         # An entry passes through these from the last to the first.
         self._queue = SampleQueue(channels, counters)
-        clock = Clock(dt, continuous=continuous)
-        self._ordering = Ordering(clock, policy, self._queue, counters, on_change=channels.all_on_change)
-        self._assembly = Assembly(channels, self._ordering, self._order)
+        self._timeline = Timeline(Clock(dt, continuous=continuous))
+        self._placer = Placer(self._timeline, policy, self._queue, counters, on_change=channels.all_on_change)
+        self._ordering = Ordering(self._placer, policy, counters)
+        self._assembly = Assembly(channels, self._ordering, counters, self._order)
         self._clocks = ChannelClocks(channels, dt, counters, self._assembly.add)
         self._repeats = Repeats(channels, dt, counters, self._offer_new)
         self._sessions = Sessions(len(channels.names), counters)
@@ -82,7 +85,7 @@ class Feed(Checker):
     @property
     def open(self) -> int:
         """The number of samples that wait for more channels, and of readings whose stamps are in doubt."""
-        return len(self._assembly.open) + self._clocks.waiting
+        return len(self._assembly.samples.waiting) + self._clocks.waiting
 
     @property
     def in_parts(self) -> bool:
@@ -92,7 +95,7 @@ class Feed(Checker):
     @property
     def staggered(self) -> bool:
         """Whether the sensors have proved to be read in turn, so that each goes into the nearest period."""
-        return self._assembly.staggered
+        return self._assembly.grid.staggered
 
     @property
     def clock_offsets(self) -> dict[str, float]:
@@ -112,7 +115,7 @@ class Feed(Checker):
     @property
     def patience(self) -> float:
         """The seconds of silence after which a live source should offer `CLOSE`, if samples are `open`."""
-        return GRACE + (self._ordering.period or 0.0) / 2
+        return GRACE + (self._timeline.period or 0.0) / 2
 
     def has(self, session: str, seq: int) -> bool:
         """Tell whether a session has come as far as this number."""
@@ -121,7 +124,7 @@ class Feed(Checker):
     def resume(self, time: float | None, commands: Mapping[str, float | None]) -> None:
         """Before the first entry, go on from a sample that came another way, with this time and commands."""
         if time is not None:
-            self._ordering.clock.tick(time)
+            self._timeline.clock.tick(time)
         for name in self.channels.commands:
             if (value := commands.get(name)) is not None:
                 self._queue.commands.resume(name, value)
@@ -193,14 +196,14 @@ class Feed(Checker):
         elif entry.time is None or not self._follows_set_backs:
             self._offer_new(message, origin)
         elif not self._repeats.add_if_new(message._replace(seq=None, step=None), origin):
-            self._refusals.append(OutOfOrder(entry.time, self._ordering.time or entry.time, self.max_gap))
+            self._refusals.append(OutOfOrder(entry.time, self._timeline.time or entry.time, self.max_gap))
 
     def _offer_new(self, message: Message, origin: int) -> None:
         kind, data, seq, time, step = message
         if kind == entries.SEED:
             self._seed(data)
             return
-        self._ordering.pace.by_arrival = kind == entries.UNSTAMPED_PART
+        self._placer.pace.by_arrival = kind == entries.UNSTAMPED_PART
         if kind != entries.ROW:
             assert time is not None
             self._clocks.add(Part(entries.unpack_readings(data), time, seq, step))
@@ -222,15 +225,15 @@ class Feed(Checker):
         size = self._row.size
         count = len(block.data) // size
         times = None if block.time is None else np.frombuffer(block.time, "<f8")
-        period = self._ordering.period
-        breaks = [] if times is None else self._ordering.breaks(times)
+        period = self._timeline.period
+        breaks = [] if times is None else self._timeline.breaks(times)
         row = 0
         next_try = 0  # the row from which a run is tried again
         wait = 1  # rows from a failed try to the next
         while row < count:
-            if times is not None and self._ordering.period != period:  # a period was measured anew
-                period = self._ordering.period
-                breaks = self._ordering.breaks(times)
+            if times is not None and self._timeline.period != period:  # a period was measured anew
+                period = self._timeline.period
+                breaks = self._timeline.breaks(times)
             if row >= next_try:
                 following = bisect_right(breaks, row)
                 stop = min(breaks[following] if following < len(breaks) else count, row + _LONGEST_RUN)
@@ -263,7 +266,7 @@ class Feed(Checker):
         own_times = None if times is None else times[start:stop]
         if self._follows_set_backs and not self._repeats.are_surely_new(stop - start, own_seq, own_times):
             return False
-        self._ordering.pace.by_arrival = False
+        self._placer.pace.by_arrival = False
         if not self._ordering.offer_run(rows, stop - start, own_seq, own_times, start):
             return False
         if self._follows_set_backs:

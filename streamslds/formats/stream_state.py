@@ -81,7 +81,6 @@ def _version_2_to_3(feed: dict[str, Any]) -> dict[str, Any]:
             "seq": ordering["seq"],
             "why_held": ordering["_doubt"],
             "refused_times": ordering["_strays"],
-            "resending": ordering["_resending"],
             "dropped": ordering["_dropped"],
             "late": (),
             "gap_debt": ordering["_spent"],

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamslds.feed import Channels, Feed
-from streamslds.feed.assembly import WAIT
 from streamslds.feed.entries import CLOSE
+from streamslds.feed.open_samples import WAIT
 from streamslds.feed.tables import assemble
 from streamslds.model.kinds import BAD, BAD_BITS
 from tests.feed.tidying import CHANNELS, NAMES, counted, drained, one_by_one, table, tidied

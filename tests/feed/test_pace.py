@@ -56,9 +56,21 @@ def test_thinning_stops_when_the_feed_slows_to_the_period():
     assert counted(feed) == {"samples": 400, "surplus": 200}
 
 
+@pytest.mark.parametrize("jitter", [0, 0.1])
+@pytest.mark.parametrize("interval", [0.72, 0.8, 0.83, 0.9])
+def test_a_feed_with_a_few_samples_too_many_keeps_the_periods_pace_and_shows_no_gap(interval, jitter):
+    count = round(1000 / interval)
+    stamps = interval * np.arange(count) + np.random.default_rng(0).uniform(-jitter, jitter, count)
+    feed = Feed(CHANNELS, 1.0)
+    feed.offer(feed.check_block(np.repeat(stamps[:, None], len(NAMES), axis=1), stamps))
+    values, times = drained(feed)
+    assert (len(times), feed.counters.missing) == (pytest.approx(1000, abs=10), 0)
+    assert np.abs(values[:, 0] - times).max() < 0.5 + jitter
+
+
 def test_a_feed_that_is_only_a_little_fast_is_left_as_it_is():
     feed = Feed(CHANNELS, 1.0)
-    feed.offer(feed.check_block(table(60), 0.9 * np.arange(60)))
+    feed.offer(feed.check_block(table(60), 0.95 * np.arange(60)))
     assert counted(feed) == {"samples": 60}
 
 
