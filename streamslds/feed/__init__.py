@@ -6,7 +6,8 @@ A reading passes through these modules in order:
     checking, entries         check them, and put them in a form that a journal can keep
     sessions                  drops what a producer has sent before, by its numbers
     repeats                   drops what has come before, by its stamp and content; with `history`
-    clocks                    moves the stamps of a channel whose clock differs from the others'
+    clocks                    moves the stamps of a channel whose clock differs from the others'; with
+                              `channel_clock`, `doubts` and `small_offsets`
     assembly                  makes samples of messages that each bring some channels; with `matching`,
                               `open_samples`, `grid` and `changes`
     ordering                  decides by a `policy` whether to believe a sample that is out of place

@@ -1,70 +1,31 @@
 """Following channels whose clocks differ from the others'.
 
-Readings that were taken together arrive at about the same time, whatever their stamps say. So a channel's
-clock is judged by its *lead*: how far its stamp lies beyond the newest stamp that had arrived before it. In
-a feed with one clock, the lead is one period for the first reading of each sample and zero for the rest.
-
-When a channel's stamps jump and its lead jumps with them, its readings are held back until the cause shows:
+When a channel's stamps jump and its lead (see `channel_clock`) jumps with them, its readings are held back
+until the cause shows:
 
 - All the sensors jump alike. The feed had a gap, or its one clock was set. The stamps stay as they are.
 - The channel keeps its new lead while the others carry on. Its clock has an offset, which is taken off.
 - The channel returns to its old lead. The stamp was wild.
 
 A channel that falls behind while its own stamps go on evenly is only delayed, and keeps its stamps.
+Offsets that are too small to show in one reading are found by `small_offsets`.
 """
 
-import math
 import statistics
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import astuple, dataclass
-from typing import Any, NamedTuple
+from dataclasses import astuple
+from typing import Any
 
+from streamslds.feed.channel_clock import JUMP, ChannelClock
 from streamslds.feed.counters import Counters
+from streamslds.feed.doubts import TO_CONFIRM, Doubted, Doubts, jump_of, keep_their_lead
 from streamslds.feed.entries import Channels, Part, Readings
 from streamslds.feed.policy import MEMORY, TRUST
+from streamslds.feed.small_offsets import SMALLEST, SmallOffsets
 from streamslds.model.kinds import BAD
 from streamslds.support.text import quoted
 
 __all__ = ["ChannelClocks", "Part", "offset_notes"]
-
-# In periods:
-_JUMP = 1.45  # a smaller change of lead may only be a change in the order of the messages
-_STEADY = 1.3  # the leads of one clock differ by no more than this
-_DRIFTED = 1.25  # a channel that stays so far behind, with no delay to explain it, has a clock that drifts
-_OTHER_PHASE = 0.15  # stamps so far from a whole number of periods apart are not of one clock
-# In readings of the channel:
-_TO_CONFIRM_JUMP = 5
-_TO_CONFIRM_DRIFT = 32
-
-
-class _Doubted(NamedTuple):
-    """A reading that is held back, with its time less the channel's offset so far."""
-
-    arrival: int  # its place among all doubted readings
-    channel: int
-    value: float
-    time: float
-    newest: float  # the feed's newest time when it came
-    passed_on: bool  # whether it was used all the same, and is kept only as evidence
-
-
-@dataclass(slots=True)
-class _Clock:
-    """What is known of one channel's clock. Times are in seconds, with the offset taken off."""
-
-    offset: float = 0.0
-    last: float | None = None  # the time of its last reading that was believed
-    lead: float = 0.0  # of that reading
-    is_delayed: bool = False  # whether it fell behind at once, with no jump in its stamps
-    is_outdated: bool = False  # whether it is delayed and reports in every sample
-    behind_for: int = 0  # readings in a row that were steadily behind
-    is_unknown: bool = False  # whether its held value has been withdrawn while a reading is doubted
-
-    def shift(self, seconds: float) -> None:
-        """Take so much more off its stamps from now on."""
-        self.offset += seconds
-        if self.last is not None:
-            self.last -= seconds
 
 
 def offset_notes(offsets: Mapping[str, float]) -> set[str]:
@@ -90,9 +51,9 @@ class ChannelClocks:
         self._intervals = [self._dt * (kinds[name].period if name in kinds else 1) for name in self._names]
         self._counters = counters
         self._emit = emit
-        self._clocks: dict[int, _Clock] = {}
-        self._doubted: dict[int, list[_Doubted]] = {}  # by channel, the oldest first
-        self._doubted_count = 0  # of all readings so far
+        self._clocks: dict[int, ChannelClock] = {}
+        self._doubts = Doubts()
+        self._small_offsets = SmallOffsets(self._dt, len(self._names), self._holding)
         self._first: float | None = None  # the feed's first time
         self.newest: float | None = None  # the newest time of a regular sensor that was believed
         self._last_channels: list[int] = []  # of the last message
@@ -101,19 +62,19 @@ class ChannelClocks:
     @property
     def is_doubting(self) -> bool:
         """Whether the next readings may decide about earlier ones."""
-        return bool(self._doubted)
+        return bool(self._doubts.by_channel)
 
     @property
     def waiting(self) -> int:
         """The number of readings that are held back."""
-        return sum(not reading.passed_on for reading in self._all_doubted())
+        return sum(not reading.passed_on for reading in self._doubts.in_order())
 
     @property
     def offsets(self) -> dict[str, float]:
         """By channel, the seconds by which its clock is ahead of that of most sensors, if it differs."""
         usual = self._usual_offset()
         offsets = {self._names[i]: clock.offset - usual for i, clock in sorted(self._clocks.items())}
-        return {name: offset for name, offset in offsets.items() if abs(offset) > self._dt / 2}
+        return {name: offset for name, offset in offsets.items() if abs(offset) >= SMALLEST * self._dt}
 
     def add(self, part: Part) -> None:
         """Take one message's readings."""
@@ -128,49 +89,55 @@ class ChannelClocks:
         believed: dict[float, Readings] = {}
         for channel, value in part.readings.items():
             if channel not in self._clocks:
-                self._clocks[channel] = _Clock()
-            time = part.time - self._clocks[channel].offset
-            self._clocks[channel].is_outdated = False
+                self._clocks[channel] = ChannelClock(self._dt, self._intervals[channel])
+            clock = self._clocks[channel]
+            time = part.time - clock.offset
+            clock.is_outdated = False
+            if self._has_sources or before is None:
+                self._small_offsets.add(channel, time, clock)
             if self._judge(channel, value, time, before):
                 believed.setdefault(time, {})[channel] = value
-        if self._doubted and self.newest != before:
+        if self._doubts.by_channel and self.newest != before:
             self._withdraw_doubted_values()
         for time, readings in believed.items():
             is_outdated = all(self._clocks[i].is_outdated for i in readings)
             self._emit(Part(readings, time, part.seq, part.step, is_outdated))
-        if self._doubted:
+        if self._doubts.by_channel:
             # The other channels' readings can only have waited too long if the feed's time has moved.
-            self._resolve(part.readings if self.newest == before else self._doubted)
+            self._resolve(part.readings if self.newest == before else self._doubts.by_channel)
+        elif self._has_sources and self.newest is not None and self.newest != before:
+            self._follow_small_offsets(self.newest)
 
     def whole_sample_came(self, time: float) -> None:
         """Note the time of a sample that brought all its sensors at once."""
         self.newest = time
-        if self._doubted:
+        if self._doubts.by_channel:
             self._withdraw_doubted_values()
-            self._resolve(self._doubted)
+            self._resolve(self._doubts.by_channel)
 
     def forget_doubted(self, channels: Readings) -> None:
         """Drop what is held back of these channels, for which newer values have come another way."""
         for channel in channels:
-            self._doubted.pop(channel, None)
+            self._doubts.by_channel.pop(channel, None)
 
     def release(self) -> None:
         """Stop waiting, and pass on what is held back."""
-        for reading in self._all_doubted():
+        for reading in self._doubts.in_order():
             self._give_up(reading)
 
     def restart(self) -> None:
         """Forget every clock, and what is held back."""
         self._clocks = {}
-        self._doubted = {}
+        self._doubts.by_channel = {}
+        self._small_offsets.forget()
         self._first = self.newest = None
 
     def state(self) -> dict[str, Any]:
         """Return everything as plain values."""
         return {
             "clocks": [(channel, astuple(clock)) for channel, clock in self._clocks.items()],
-            "doubted": self._all_doubted(),
-            "doubted_count": self._doubted_count,
+            **self._doubts.state(),
+            "small_offsets": self._small_offsets.state(),
             "first": self._first,
             "newest": self.newest,
             "last_channels": self._last_channels,
@@ -179,10 +146,9 @@ class ChannelClocks:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take back a `state`."""
-        self._clocks = {channel: _Clock(*clock) for channel, clock in state["clocks"]}
-        for reading in map(_Doubted._make, state["doubted"]):
-            self._doubted.setdefault(reading.channel, []).append(reading)
-        self._doubted_count = state["doubted_count"]
+        self._clocks = {channel: ChannelClock(*clock) for channel, clock in state["clocks"]}
+        self._doubts.restore(state)
+        self._small_offsets.restore(state["small_offsets"])
         self._first = state["first"]
         self.newest = state["newest"]
         self._last_channels = list(state["last_channels"])
@@ -196,93 +162,59 @@ class ChannelClocks:
             return True
         # A command from the past may be the plant's present one, and must not wait.
         passed_on = channel in self._holding and time < newest and not self._goes_on_from_jump(channel, time)
-        self._doubted_count += 1
-        reading = _Doubted(self._doubted_count, channel, value, time, newest, passed_on)
-        self._doubted.setdefault(channel, []).append(reading)
+        self._doubts.add(channel, value, time, newest, passed_on=passed_on)
         return passed_on
 
     def _has_jumped(self, channel: int, time: float, newest: float) -> bool:
         clock = self._clocks[channel]
         lead = time - newest
-        if abs(lead) < _JUMP * self._dt:
+        if abs(lead) < JUMP * self._dt:
             return False
         if self._goes_on_from_jump(channel, time):
             return True
         if clock.last is None:
             # A first reading is merely delayed if it belongs to a sample that the others have sent.
             return not (self._first is not None and self._first - self._dt / 2 <= time <= newest)
-        goes_on_evenly = 0 <= time - clock.last < self._longest_step(channel)
-        is_as_delayed_as_before = clock.is_delayed and abs(lead - clock.lead) < _JUMP * self._dt
-        return not (goes_on_evenly or is_as_delayed_as_before)
+        return not clock.explains(time, lead)
 
     def _goes_on_from_jump(self, channel: int, time: float) -> bool:
-        doubted = self._doubted.get(channel)
-        return doubted is not None and 0 < time - doubted[-1].time < self._longest_step(channel)
-
-    def _longest_step(self, channel: int) -> float:
-        return self._intervals[channel] + self._dt / 2
+        doubted = self._doubts.by_channel.get(channel)
+        return doubted is not None and self._clocks[channel].is_one_step(doubted[-1].time, time)
 
     def _believe(self, channel: int, time: float, newest: float | None) -> None:
         clock = self._clocks[channel]
-        lead = 0.0 if newest is None else time - newest
-        dt = self._dt
-        if lead > -dt / 2:
-            clock.is_delayed = False
-        elif lead < min(clock.lead, 0) - _JUMP * dt:
-            clock.is_delayed = True
-        is_steadily_behind = lead < -_DRIFTED * dt and abs(lead - clock.lead) < _STEADY * dt
-        clock.behind_for = clock.behind_for + 1 if is_steadily_behind and not clock.is_delayed else 0
-        follows_last = clock.last is not None and 0 < time - clock.last < self._longest_step(channel)
-        clock.is_outdated = clock.is_delayed and follows_last
-        clock.last = time
-        clock.lead = lead
-        clock.is_unknown = False
+        if newest is not None and clock.last == newest and self._has_sources and channel not in self._holding:
+            clock.note_head_start(newest - max(self._sensor_times(but=channel), default=newest))
+        clock.believe(time, 0.0 if newest is None else time - newest)
         if channel not in self._holding:
             if self._first is None:
                 self._first = time
             if self.newest is None or time > self.newest or not self._has_sources:
                 self.newest = time
-        if clock.behind_for >= _TO_CONFIRM_DRIFT:
-            self._follow_drift(clock)
 
-    def _follow_drift(self, lagging: _Clock) -> None:
-        """Bring a channel that has slowly fallen behind level with the one that is furthest ahead.
-
-        A delay is a whole number of periods, but two clocks that drift apart differ in phase too. The phase
-        also tells which of the two clocks each other channel has. The one that fewer channels have is moved.
-        """
-        assert lagging.last is not None and self.newest is not None
-        lagging.behind_for = 0
-        behind = lagging.last
-        ahead = self.newest
-        if self._phase_between(behind, ahead) < _OTHER_PHASE:
+    def _follow_small_offsets(self, newest: float) -> None:
+        found = self._small_offsets.look(newest, self._clocks)
+        if not found:
             return
-        slow_clocks: list[_Clock] = []
-        fast_clocks: list[_Clock] = []
-        for clock in self._clocks.values():
-            if clock.last is not None and clock.last > behind - 2 * self._dt:
-                is_slow = self._phase_between(clock.last, behind) < self._phase_between(clock.last, ahead)
-                (slow_clocks if is_slow else fast_clocks).append(clock)
-        moves_slow = len(slow_clocks) < len(fast_clocks)
-        for clock in slow_clocks + fast_clocks:
-            clock.behind_for = 0
-        for clock in slow_clocks if moves_slow else fast_clocks:
-            clock.shift(behind - ahead if moves_slow else ahead - behind)
-        if not moves_slow:
-            self.newest = behind
+        for channel, seconds in found.items():
+            clock = self._clocks[channel]
+            is_put_right = abs(clock.offset + seconds) < self._dt / 4
+            clock.shift(-clock.offset if is_put_right else seconds)
+        self._small_offsets.forget()
+        self.newest = max(self._sensor_times())
 
-    def _phase_between(self, time: float, other: float) -> float:
-        """Return how far apart two times are, in periods, if whole periods are left out."""
-        return abs(math.remainder((time - other) / self._dt, 1))
-
-    def _all_doubted(self) -> list[_Doubted]:
-        """Return the doubted readings in the order of their arrival."""
-        return sorted(reading for readings in self._doubted.values() for reading in readings)
+    def _sensor_times(self, but: int | None = None) -> list[float]:
+        """Return the last time of each regular sensor."""
+        return [
+            clock.last
+            for channel, clock in self._clocks.items()
+            if clock.last is not None and channel != but and channel not in self._holding
+        ]
 
     def _dismiss_doubted(self, channel: int, time: float) -> None:
         """The channel is in step again at this time, so its doubted readings were out of order, or wild."""
-        for reading in self._doubted.pop(channel, ()):
-            if reading.time > time + _JUMP * self._dt:
+        for reading in self._doubts.by_channel.pop(channel, ()):
+            if reading.time > time + JUMP * self._dt:
                 self._counters.wild += 1
             elif not reading.passed_on:
                 self._pass_on(reading, reading.time)
@@ -290,7 +222,7 @@ class ChannelClocks:
     def _withdraw_doubted_values(self) -> None:
         """The sensors have moved on, and a held channel may have changed already. So it is unknown."""
         assert self.newest is not None
-        for reading in self._all_doubted():
+        for reading in self._doubts.in_order():
             clock = self._clocks[reading.channel]
             if reading.channel in self._holding and not (reading.passed_on or clock.is_unknown):
                 clock.is_unknown = True
@@ -299,27 +231,25 @@ class ChannelClocks:
     def _resolve(self, channels: Collection[int]) -> None:
         """Act on the doubted readings of these channels, if their cause has become clear."""
         # In the order of the positions, because that of a dictionary would not survive a checkpoint.
-        to_look_at = sorted(channel for channel in channels if channel in self._doubted)
+        to_look_at = sorted(channel for channel in channels if channel in self._doubts.by_channel)
         if to_look_at and self._has_the_feed_jumped():
             self._follow_the_feed()
         for channel in to_look_at:
-            while channel in self._doubted and self._resolve_channel(channel):
+            while channel in self._doubts.by_channel and self._resolve_channel(channel):
                 pass
 
     def _resolve_channel(self, channel: int) -> bool:
         """Confirm a channel's offset, or give up on its oldest doubted reading. Tell if either was done."""
         assert self.newest is not None
-        readings = self._doubted[channel]
+        readings = self._doubts.by_channel[channel]
         oldest = readings[0]
-        if len(readings) >= _TO_CONFIRM_JUMP:
-            leads = [reading.time - reading.newest for reading in readings]
-            others_went_on = readings[-1].newest - oldest.newest > (_TO_CONFIRM_JUMP - 2.5) * self._dt
-            if others_went_on and max(leads) - min(leads) < _STEADY * self._dt:
+        if len(readings) >= TO_CONFIRM:
+            if keep_their_lead(readings, self._dt):
                 self._adopt_offset(readings)
             else:
                 self._give_up(oldest)
             return True
-        if abs(self.newest - oldest.newest) > (_TO_CONFIRM_JUMP + 0.5) * self._intervals[channel]:
+        if abs(self.newest - oldest.newest) > (TO_CONFIRM + 0.5) * self._intervals[channel]:
             self._give_up(oldest)
             return True
         return False
@@ -327,25 +257,27 @@ class ChannelClocks:
     def _has_the_feed_jumped(self) -> bool:
         """Tell whether every sensor that was reporting is doubted, or the others have fallen silent."""
         assert self.newest is not None
-        sensors = [readings for channel, readings in self._doubted.items() if channel not in self._holding]
+        sensors = [
+            readings for channel, readings in self._doubts.by_channel.items() if channel not in self._holding
+        ]
         # A reading is unanswered if no sensor has moved the feed's time since it came.
         unanswered = [readings for readings in sensors if readings[-1].newest == self.newest]
         if not unanswered:
             return False
-        if any(len(each) >= _TO_CONFIRM_JUMP and each[0].newest == self.newest for each in unanswered):
+        if any(len(each) >= TO_CONFIRM and each[0].newest == self.newest for each in unanswered):
             return True
-        since = self.newest - _JUMP * self._dt
+        since = self.newest - JUMP * self._dt
         return all(
-            channel in self._doubted
+            channel in self._doubts.by_channel
             for channel, clock in self._clocks.items()
             if channel not in self._holding and clock.last is not None and clock.last > since
         )
 
     def _follow_the_feed(self) -> None:
         """Move to the time that most doubted sensors have, and judge their readings anew from there."""
-        doubted = self._all_doubted()
-        self._doubted = {}
-        first_of_each: dict[int, _Doubted] = {}
+        doubted = self._doubts.in_order()
+        self._doubts.by_channel = {}
+        first_of_each: dict[int, Doubted] = {}
         for reading in doubted:
             if reading.channel not in self._holding:
                 first_of_each.setdefault(reading.channel, reading)
@@ -355,7 +287,8 @@ class ChannelClocks:
         self.newest, leader = typical
         self._first = None if self._first is None else self.newest
         for channel, clock in self._clocks.items():
-            self._clocks[channel] = _Clock(offset=clock.offset)
+            self._clocks[channel] = clock.anew(clock.offset)
+        self._small_offsets.forget()
         self._clocks[leader].last = self.newest
         for reading in doubted:
             if reading.passed_on and abs(reading.time - self.newest) > TRUST * self._dt:
@@ -363,21 +296,16 @@ class ChannelClocks:
             if self._judge(reading.channel, reading.value, reading.time, self.newest):
                 self._pass_on(reading, reading.time)
 
-    def _adopt_offset(self, readings: list[_Doubted]) -> None:
+    def _adopt_offset(self, readings: list[Doubted]) -> None:
         """Put each of a channel's doubted readings in the sample that was current when it came."""
         channel = readings[0].channel
         clock = self._clocks[channel]
-        interval = self._intervals[channel]
-        # The first message of a sample comes before `newest` has moved, but after the channel's last reading.
-        next_turn = -math.inf if clock.last is None else clock.last + interval
-        jump = statistics.median(
-            reading.time - max(reading.newest, min(next_turn + k * interval, reading.newest + self._dt))
-            for k, reading in enumerate(readings)
-        )
+        jump = jump_of(readings, clock)
         if abs(clock.offset + jump) < self._dt / 2:
             jump = -clock.offset  # the clock has been put right
-        self._clocks[channel] = _Clock(offset=clock.offset + jump)
-        del self._doubted[channel]
+        self._clocks[channel] = clock.anew(clock.offset + jump)
+        self._small_offsets.forget()
+        del self._doubts.by_channel[channel]
         for reading in readings:
             self._believe(channel, reading.time - jump, reading.newest)
             self._pass_on(reading, reading.time - jump)
@@ -400,12 +328,10 @@ class ChannelClocks:
             return 0.0
         return min(statistics.median_low(offsets), statistics.median_high(offsets), key=abs)
 
-    def _give_up(self, reading: _Doubted) -> None:
+    def _give_up(self, reading: Doubted) -> None:
         """Nothing has explained a doubted reading, so it goes by its stamp, if that can be true."""
         assert self.newest is not None
-        self._doubted[reading.channel].remove(reading)
-        if not self._doubted[reading.channel]:
-            del self._doubted[reading.channel]
+        self._doubts.remove(reading)
         if reading.passed_on:
             return
         if reading.channel in self._holding and reading.time > self.newest + TRUST * self._dt:
@@ -415,5 +341,5 @@ class ChannelClocks:
             self._pass_on(reading, reading.time)
         self._clocks[reading.channel].is_unknown = False
 
-    def _pass_on(self, reading: _Doubted, time: float) -> None:
+    def _pass_on(self, reading: Doubted, time: float) -> None:
         self._emit(Part({reading.channel: reading.value}, time))

@@ -40,14 +40,47 @@ def test_a_channel_with_its_own_clock_is_followed_and_reported(name, first, offs
     assert abs(times[-1] - START - 149) <= 10
 
 
-@pytest.mark.parametrize("name", ["level1", "level3", "pump2"])
-@pytest.mark.parametrize("offset", [0.5, 0.7, 1, 1.3, 1.5, 2, 2.5])
-def test_a_channel_that_is_a_little_ahead_makes_no_other_late(name, offset):
-    feed = fed(shifted(tidy_readings(200), [name], 50, offset))
+def assert_followed(feed, name, offset):
     values, _ = drained(feed)
-    assert not np.isnan(values[-100:-3]).any()
-    assert np.diff(values[-100:-3], axis=0).tolist() == [[1] * 6] * 96
+    assert values[-50:].tolist() == [[k] * 6 for k in range(70, 120)]
     assert np.nanmax(misalignment(values)) <= 2
+    assert feed.clock_offsets == {name: pytest.approx(offset)}
+
+
+@pytest.mark.parametrize("name", ["level1", "level3", "pump2"])
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("offset", [0.5, 0.7, 1, 1.3, 1.5, 2, 2.5, -0.5, -1, -2])
+def test_a_clock_that_is_set_by_half_a_period_or_more_is_followed_and_reported(name, shuffled, offset):
+    readings = tidy_readings(120, np.random.default_rng(1) if shuffled else None)
+    assert_followed(fed(shifted(readings, [name], 43, offset), restoring=offset == 1), name, offset)
+
+
+@pytest.mark.parametrize("name", ["level1", "level3"])
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("offset", [0.5, 0.7, 1, 1.3, 1.5, 2])
+def test_a_clock_that_is_a_little_ahead_from_the_start_is_followed_and_reported(name, shuffled, offset):
+    readings = tidy_readings(120, np.random.default_rng(1) if shuffled else None)
+    assert_followed(fed(shifted(readings, [name], 0, offset)), name, offset)
+
+
+@pytest.mark.parametrize("names", [NAMES[:2], NAMES])
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(("jitter", "spread", "delay"), [(0, 0, 0), (0.3, 0, 0), (0.1, 0.2, 0), (0, 0.05, 1)])
+def test_lost_readings_are_not_taken_for_a_clock_that_was_set(names, shuffled, jitter, spread, delay):
+    rng = np.random.default_rng(5)
+    off_grid = rng.uniform(-jitter, jitter, 600)
+    readings = [
+        r._replace(
+            stamp=r.stamp + off_grid[r.sample] + rng.uniform(-spread, spread),
+            arrival=r.arrival + delay * (r.name == "level2"),
+        )
+        for r in tidy_readings(600, rng if shuffled else None)
+        if r.name in names and (r.sample < 10 or rng.random() > 0.04)
+    ]
+    feed = Feed(Channels(names[:4], names[4:]), 1.0)
+    for reading in sorted(readings, key=lambda reading: reading.arrival):
+        feed.offer(feed.check({reading.name: float(reading.sample)}, time=reading.stamp))
+        assert feed.clock_offsets == {}
 
 
 @pytest.mark.parametrize("name", ["level1", "level3", "pump2"])
@@ -86,9 +119,10 @@ def test_a_clock_that_drifts_is_followed(rate):
     readings = tidy_readings(6000)
     feed = fed([r._replace(stamp=r.stamp + rate * r.sample * (r.name == "level2")) for r in readings])
     values, _ = drained(feed)
-    assert np.nanmax(misalignment(values)) <= 2
+    assert np.nanmax(misalignment(values)) <= 1
+    assert rate < 0 or np.mean(misalignment(values) > 0) < 0.001
     assert np.isnan(values).mean() < 0.01
-    assert feed.clock_offsets == {"level2": pytest.approx(6000 * rate, abs=2.5)}
+    assert feed.clock_offsets == {"level2": pytest.approx(6000 * rate, abs=1.3)}
 
 
 @pytest.mark.parametrize("names", [["level2"], ["level2", "level3", "level4", "pump1", "pump2"]])
