@@ -16,6 +16,7 @@ from streamslds.feed.stream import Run, Stream
 from streamslds.kernel.estimates import Estimates
 from streamslds.model import Model
 from streamslds.model.names import unknown
+from streamslds.spark.arrival import in_order
 from streamslds.support.text import quoted
 
 _EMITTED = ("filtered", "smoothed", "alarm", "counters")
@@ -114,7 +115,7 @@ class Processor(StatefulProcessor):
                 entries.append(self._checked(stream, row, names, [values[i] for i in places]))
             except ValueError as error:
                 yield _refused(name, row, str(error))
-        for entry in _in_order(entries):
+        for entry in in_order(entries, stream):
             stream.offer(entry)
         if not stream.in_parts:
             stream.offer(CLOSE)  # a row with one reading is a whole sample, until rows have shown otherwise
@@ -196,22 +197,6 @@ def _settings(stream: Stream) -> dict[str, Any]:
     names = ("window", "method", "false_alarm_rate", "adapt", "prune")
     options = {name: getattr(stream.monitor, name) for name in names}
     return options | {"max_gap": stream.max_gap}
-
-
-def _in_order(entries: list[Entry]) -> list[Entry]:
-    """Sort a micro-batch. Every tie is broken, so that a task that Spark runs again gives the same rows.
-
-    The numbers of one session give the order in which the rows were sent, whatever their clocks say.
-    """
-
-    def by_time(entry: Entry) -> tuple[float, int, str, bytes]:
-        return entry.time or 0.0, -1 if entry.seq is None else entry.seq, entry.session or "", entry.data
-
-    entries = sorted(entries, key=by_time)
-    sessions = {None if entry.seq is None else entry.session for entry in entries}
-    if len(sessions) == 1 and None not in sessions:
-        entries.sort(key=lambda entry: entry.seq or 0)
-    return entries
 
 
 def _row(**fields: Any) -> Row:

@@ -92,6 +92,37 @@ def test_the_numbers_of_a_session_show_a_channel_whose_clock_is_ahead():
     assert {(row.kind, row.input) for row in found if row.type == "alarm"} == {("attack", "level1")}
 
 
+@pytest.mark.parametrize("name", ["level2", "pump1"])
+@pytest.mark.parametrize("first", [0, 23])
+@pytest.mark.parametrize("batch_size", [6, 47, 60, 70, 71, 1000])
+def test_a_clock_that_is_ahead_is_found_without_numbers(name, first, batch_size):
+    parts = [
+        {"time": k + 5.0 * (each == name and k >= first), each: float(k)}
+        for k in range(100)
+        for each in TANK.sensors + TANK.commands
+    ]
+    fleet = Fleet(emit="counters")
+    for start in range(0, len(parts), batch_size):
+        (row,) = fleet.batch("a", parts[start : start + batch_size][::-1])
+    assert row.clock_offsets == {name: 5}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lost_and_delayed_readings_are_not_taken_for_a_clock_that_is_ahead(seed):
+    rng = random.Random(seed)
+    sent = [
+        (k + 2 * (name == "level3" and k > 20), {"time": float(k), name: float(k)})
+        for k in range(200)
+        for name in TANK.sensors + TANK.commands
+        if k < 3 or rng.random() > 0.1
+    ]
+    parts = [part for _, part in sorted(sent, key=lambda each: each[0])]
+    fleet = Fleet(emit="counters")
+    for start in range(0, len(parts), 50):
+        (row,) = fleet.batch("a", parts[start : start + 50])
+        assert (row.clock_offsets, row.counters["late"]) == ({}, 0)
+
+
 def test_counters_show_what_was_dropped():
     fleet, rows = Fleet(emit="counters"), samples("a", 0)
     fleet.batch("a", rows[:7] + rows[8:20])
