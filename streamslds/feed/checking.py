@@ -97,8 +97,10 @@ class Checker:
         seconds = stamps.seconds_many(times)
         if len(seconds) != len(table):
             raise ValueError(f"there are {len(seconds)} times for {len(table)} samples")
-        if (seconds >= _SURELY_SECONDS).any():
-            seconds = np.array([self._seconds(time) for time in np.asarray(times).tolist()])
+        if self.dt and (seconds >= _SURELY_SECONDS).any():
+            dates = stamps.since_1970_many(times)
+            is_date = (seconds >= _SURELY_SECONDS) & (dates > _YEAR_2005) & (dates < _YEAR_2100)
+            seconds = np.where(is_date, dates, seconds)
         return Entry(table.tobytes(), seq, seconds.astype("<f8", copy=False).tobytes(), session, BLOCK)
 
     def check_body(

@@ -7,6 +7,7 @@ so is one that used to come regularly and has stopped. The monitor is told so, b
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,22 @@ class _Command:
         self.is_bad = False
         self.age = 0
         return value
+
+    def take_many(self, column: Array) -> None:
+        """Do as `take` for consecutive samples, in place. Each run of numbers or of absences is one step."""
+        kinds = np.isnan(column).astype(np.int8) + is_bad(column)
+        starts = [0, *(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1).tolist()]
+        for start, stop in pairwise([*starts, len(column)]):
+            first = column.item(start)
+            if not math.isnan(first):
+                self.take_numbers(first, column.item(stop - 1), stop - start)
+                continue
+            # It holds one value until it is overdue, and another from then on.
+            column[start:stop] = self.take(first)
+            overdue = start + 1 + max(self._patience() - self.age, 0)
+            self.age += stop - start - 1
+            if overdue < stop:
+                column[int(overdue) : stop] = self.value
 
     def take_numbers(self, first: float, last: float, count: int) -> None:
         """Do as `take` for some samples that all bring a number."""
@@ -125,7 +142,7 @@ class HeldCommands:
             return table, 0
         table = table.copy()
         for column, command in enumerate(self._commands.values(), first_command):
-            table[:, column] = [command.take(value) for value in table[:, column].tolist()]
+            command.take_many(table[:, column])
         held = table[:, first_command:]
         never_given = np.isnan(held) & ~is_bad(held)
         useless = int(never_given.any(axis=1).sum())

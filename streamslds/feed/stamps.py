@@ -1,6 +1,7 @@
 """Time stamps as programs send them, in seconds since 1970."""
 
 import reprlib
+from bisect import bisect_right
 from contextlib import suppress
 from datetime import datetime
 from numbers import Real
@@ -11,13 +12,15 @@ import numpy as np
 from streamslds.estimators import schedule
 from streamslds.support.arrays import LARGEST, Array
 
+_LEAST_COUNTS = (1e11, 1e14, 1e17)  # of milli-, micro- and nanoseconds
+
 
 def epoch_scale(count: float) -> int:
     """Return the ticks a second of a count since 1970: 1, 10**3, 10**6 or 10**9.
 
     No two of these units give the same size for any date from 1973 to 5138.
     """
-    return 1 if count < 1e11 else 10**3 if count < 1e14 else 10**6 if count < 1e17 else 10**9
+    return int(1000 ** bisect_right(_LEAST_COUNTS, count))
 
 
 def seconds(time: Any) -> float:
@@ -48,6 +51,22 @@ def since_1970(time: Any) -> float:
     count = seconds(time)
     # Nanoseconds have more digits than a float, so whole numbers are divided as they came.
     return (time if type(time) is int else count) / epoch_scale(count)
+
+
+def since_1970_many(times: Any) -> Array:
+    """Return `since_1970` of each time in an array or a list.
+
+    >>> since_1970_many([1_700_000_000_500, 1_700_000_000_250_000_000, 12]).tolist()
+    [1700000000.5, 1700000000.25, 12.0]
+    """
+    array = np.asarray(times)
+    if array.dtype.kind not in "fiu":
+        return np.array([since_1970(time) for time in array.tolist()], dtype=np.float64)
+    scales = 1000 ** np.searchsorted(_LEAST_COUNTS, array, side="right")
+    if array.dtype.kind == "f":
+        return np.asarray(array / scales, dtype=np.float64)
+    whole, rest = np.divmod(array, scales.astype(array.dtype))  # nanoseconds have more digits than a float
+    return np.asarray(whole + rest / scales, dtype=np.float64)
 
 
 def seconds_many(times: Any) -> Array:

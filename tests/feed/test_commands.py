@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streamslds.feed import Feed
+from streamslds.feed.commands import HeldCommands
 from streamslds.model.kinds import BAD, BAD_BITS
 from tests.feed.tidying import CHANNELS, drained
 
@@ -43,6 +44,20 @@ def test_one_that_is_declared_to_be_sent_on_change_holds_however_often_it_came()
 
 def test_one_that_is_repeated_now_and_then_holds_until_it_is_overdue():
     assert held(([5] + [NAN] * 9) * 10 + [NAN] * 10) == [5] * 106 + [None] * 4
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_block_holds_its_commands_as_single_samples_do(seed):
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, 2 + seed, 200)
+    commands = rng.choice([1, 1, 2, NAN, NAN, BAD], 200).repeat(lengths)
+    commands[0] = 1
+    if seed % 2:
+        commands[:150] = np.resize([5, NAN, NAN], 150)
+        commands[150:170] = NAN
+    one_by_one = HeldCommands(CHANNELS)
+    expected = [one_by_one.next_values([value])[0] for value in commands.tolist()]
+    assert held(commands) == [None if np.isnan(value) else value for value in expected]
 
 
 def test_commands_are_unknown_in_a_gap_that_only_the_numbers_show():

@@ -75,6 +75,15 @@ def test_a_tidy_block_stays_whole_and_names_its_rows():
     assert_array_equal(samples.times, times[samples.rows])
 
 
+@pytest.mark.parametrize("ticks", [10**3, 10**6, 10**9])
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_blocks_times_have_their_unit_told_as_single_ones_do(ticks, kind):
+    feed = Feed(CHANNELS, 1.0)
+    times = [kind(1_700_000_000 * ticks + k * (ticks // 3)) for k in range(500)]
+    expected = [feed.check([0, 0, 0], time=time).time for time in times]
+    assert np.frombuffer(feed.check_block(table(500), np.array(times)).time).tolist() == expected
+
+
 def test_gaps_count_towards_the_limit():
     feed = Feed(CHANNELS, 1.0, FILE)
     feed.offer(feed.check_block(table(30), [*range(10), *range(5000, 5010), *range(5015, 5025)]))
