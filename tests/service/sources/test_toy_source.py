@@ -1,12 +1,13 @@
-"""A small source, to show what a new one needs. It reads a sample from each line of a socket."""
+"""Two small sources, to show what a new one needs. Each line of a socket or a file is a sample."""
 
 import json
 import socket
+from pathlib import Path
 
 import pytest
 
 from streamslds.service.sources import SCHEMES, remote
-from streamslds.service.sources.base import SourceState
+from streamslds.service.sources.base import Source, SourceState
 from tests.service.harness import PATIENCE, PLANT, readings, unbroken, until
 
 PORTS = {"lines": 7000}
@@ -34,9 +35,36 @@ class LineSource(remote.RemoteSource):
         raise ConnectionError("the server hung up")
 
 
+class FileSource(Source):
+    """It follows a file that grows, and after a restart goes on from the last line that was durable."""
+
+    def start(self):
+        self._path = Path(next(iter(self.streams.values())).feed.removeprefix("file://"))
+        self._position = self.inlet.remembered or 0
+        self._paused = False
+        self.state = SourceState(connected=True)
+
+    def tick(self):
+        with self._path.open("rb") as file:
+            file.seek(self._position)
+            for line in file:
+                if self._paused or not line.endswith(b"\n"):
+                    return
+                self._position += len(line)
+                for name in self.streams:
+                    self.inlet.deliver(name, line, receipt=self._position)
+
+    def remember(self, receipts):
+        return receipts[-1] if receipts else None
+
+    def pause(self):
+        self._paused = True
+
+
 @pytest.fixture(autouse=True)
 def listed(monkeypatch):
     monkeypatch.setitem(SCHEMES, "lines", f"{__name__}:LineSource")
+    monkeypatch.setitem(SCHEMES, "file", f"{__name__}:FileSource")
 
 
 def test_a_new_source_reconnects_and_its_samples_raise_alarms(serve):
@@ -58,3 +86,17 @@ def test_a_new_source_reconnects_and_its_samples_raise_alarms(serve):
         return [(alarm["index"], alarm["state"], alarm["input"]) for alarm in alarms]
 
     assert outline(service.ask("replay", after=0)["alarms"]) == outline(unbroken(Y)[1]) != []
+
+
+def test_a_source_with_receipts_takes_each_line_once_across_a_restart(serve, tmp_path):
+    Y, path = readings(60), tmp_path / "lines"
+    lines = [json.dumps(row) + "\n" for row in Y.tolist()]
+    path.write_text("".join(lines[:30]))
+    service = serve(PLANT, a={"feed": f"file://{path}"})
+    until(lambda: service.status()["index"] == 30)
+    service.stop()
+    path.write_text("".join([*lines, "no sample\n"]))
+    service.start()
+    until(lambda: service.status()["counters"]["malformed"])
+    assert (service.rows(60)[1] == Y).all()
+    assert service.status()["counters"]["samples"] == 60
