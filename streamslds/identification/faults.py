@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from streamslds.identification.agreement import SMOOTHING, Agreement, robust_agreement
 from streamslds.identification.dropouts import is_noticed, step_scores
@@ -37,6 +37,8 @@ RECURRING = 6
 DEFIANT = 2.0
 # Two stretches are alike if their sensors' offsets differ by less than this share.
 ALIKE = 0.5
+# A sensor takes part in a stretch if it moves by this share of its spread.
+TAKES_PART = 0.25
 # The log must have so many rows with readings, and so many for each channel, to show what is usual.
 FEWEST_ROWS = 100
 ROWS_A_CHANNEL = 5
@@ -155,11 +157,27 @@ def _is_mode(suspect: Suspect, alike: Mask, history: History, scores: Array) -> 
     edges = np.diff(alike.astype(float), prepend=float(alike[0]))
     if is_noticed(edges, scores[:, history.p :]):
         return True
-    occurrences = len(runs(alike))
+    # A few missing rows may cut one stretch in two.
+    occurrences = len(runs(maximum_filter1d(alike, SMOOTHING)))
     recurs = occurrences > 1 and occurrences * len(suspect.sensors) >= RECURRING
     if history.is_dead(suspect):
         return recurs and is_noticed(edges, np.delete(scores, suspect.sensors, axis=1))
-    return recurs or 2 * len(suspect.sensors) > max(2, scores.shape[1])
+    return recurs or 2 * _taking_part(suspect, history) > max(2, scores.shape[1])
+
+
+def _taking_part(suspect: Suspect, history: History) -> int:
+    """Count the sensors that take part in a suspect.
+
+    If a sensor jumps away and back during a rare state of the plant, the others are blamed too. Those do not
+    count that stay between where they were before and after.
+    """
+    beside = [history.standard[rows] for _, rows in suspect.ends]
+    if not (all(map(len, beside)) and history.jumps_at_both_ends(suspect)):
+        return len(suspect.sensors)
+    lowest, highest = np.sort([np.median(rows, axis=0) for rows in beside], axis=0)
+    within = np.median(history.standard[suspect.start : suspect.stop], axis=0)
+    away = np.abs(within - within.clip(lowest, highest))[suspect.sensors]
+    return int(np.sum(away > TAKES_PART))
 
 
 def _merged(faults: list[Suspect], count: int) -> list[Suspect]:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
-from streamslds.identification.agreement import Agreement, unusual
+from streamslds.identification.agreement import SMOOTHING, Agreement, unusual
 from streamslds.identification.given import LONG_GAP, held
 from streamslds.support.arrays import Array, Mask, runs
 
@@ -17,6 +18,10 @@ SHORTEST = 5
 LONGEST_SHARE = 0.2
 # A sensor is dead while it reads under this share of its usual size.
 DEAD = 0.1
+# A sensor is noisy if its running median has less than this share of its variance.
+NOISY = 0.8
+# The log must have so many spans of that median, or their usual scatter is not known.
+FEWEST_SPANS = 100
 # Rows disagree plainly at this strangeness: one channel about seven standard deviations out.
 PLAINLY_STRANGE = 50.0
 # A disagreement is abrupt if this share of it comes or goes within `RUN_DOWN` rows.
@@ -53,6 +58,16 @@ class Suspect(NamedTuple):
     sensors: list[int]
     plain: bool = True
 
+    @property
+    def ends(self) -> list[tuple[slice, slice]]:
+        """For each end, a few rows inside it, and a few outside it that lie beyond any run-down."""
+        near = 2 * RUN_DOWN
+        first = slice(self.start, self.start + near)
+        before = slice(max(0, self.start - near - RUN_DOWN), max(0, self.start - RUN_DOWN))
+        last = slice(max(self.start, self.stop - near), self.stop)
+        after = slice(self.stop + RUN_DOWN, self.stop + RUN_DOWN + near)
+        return [(first, before), (last, after)]
+
 
 class Edge(NamedTuple):
     """Large steps one way, in rows `start` to `stop`: their `total`, and the size of the `largest`."""
@@ -81,8 +96,17 @@ class History:
 
     @cached_property
     def standard(self) -> Array:
-        """The table with zero mean and unit spread. Missing values are held, until the search fills them."""
+        """The table with zero mean and unit spread. Missing values are held, until the search fills them.
+
+        Noise can hide a lasting offset in every single row. So a noisy sensor is replaced by its running
+        median, which keeps a jump as abrupt as it was.
+        """
         complete = held(self.table)
+        long_enough = len(complete) >= FEWEST_SPANS * SMOOTHING
+        for column in complete.T[: self.p] if long_enough else ():
+            medians = median_filter(column, SMOOTHING, mode="mirror")
+            if np.ptp(medians) > 0 and medians.var() < NOISY * column.var():
+                column[:] = medians
         complete -= complete.mean(axis=0)
         complete /= complete.std(axis=0)
         return complete
@@ -101,6 +125,14 @@ class History:
     def dead_sensors(self, start: int, stop: int) -> list[int]:
         """Return the sensors that are dead in most of these rows."""
         return np.flatnonzero(self.dead[start:stop].mean(axis=0) > 0.5).tolist()
+
+    def jumps_at_both_ends(self, suspect: Suspect) -> bool:
+        """Tell whether any of a suspect's sensors does so."""
+
+        def jumps(sensor: int, row: int) -> bool:
+            return any(abs(edge.start - row) <= RUN_DOWN for edge in self.edges[sensor])
+
+        return any(jumps(sensor, suspect.start) and jumps(sensor, suspect.stop) for sensor in suspect.sensors)
 
     def is_dead(self, suspect: Suspect) -> bool:
         """Tell whether most of a suspect's sensors are dead."""
@@ -222,14 +254,8 @@ def _overshoots(suspect: Suspect, history: History, agreement: Agreement) -> boo
 
 def _abrupt_ends(suspect: Suspect, history: History, agreement: Agreement) -> int:
     """Count the ends at which the sensors leave their expected values, or rejoin them, in a few rows."""
-    start, stop = suspect.start, suspect.stop
-    near = 2 * RUN_DOWN
-    ends = [
-        (slice(start, start + near), slice(max(0, start - near - RUN_DOWN), max(0, start - RUN_DOWN))),
-        (slice(max(start, stop - near), stop), slice(stop + RUN_DOWN, stop + RUN_DOWN + near)),
-    ]
     count = 0
-    for inside, outside in ends:
+    for inside, outside in suspect.ends:
         if len(history.standard[outside]):
             offset = np.median(agreement.residuals(history.standard[inside], suspect.sensors), axis=0)
             beside = np.median(agreement.residuals(history.standard[outside], suspect.sensors), axis=0)

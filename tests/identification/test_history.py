@@ -109,6 +109,32 @@ def test_inverters_that_are_out_by_day_are_found_and_the_nights_stay(seed):
     assert not found[~out].any()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_offset_that_noise_hides_in_each_row_is_found(seed):
+    random = np.random.default_rng(seed)
+    Y = np.column_stack([plant(seed), 10 + random.standard_normal((ROWS, 2))])
+    Y[1500:1600, 6:] += 2.5
+    found = rows_left_out(Y)
+    assert found[1500:1600].mean() > 0.95
+    assert found.sum() <= 105
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fault_during_a_rare_state_of_the_plant_is_not_taken_for_that_state(seed):
+    rare = np.exp(-(((np.arange(ROWS) - 1500) / 250) ** 2))
+    Y = plant(seed)[:, :4] + np.outer(rare, [12, -12, 12, 12])
+    Y[1480:1520, 2] -= 6
+    assert rows_left_out(Y)[1480:1520].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fault_that_missing_rows_cut_in_two_does_not_recur(seed):
+    Y = np.column_stack([plant(seed), plant(seed + 3)])
+    Y[1000:1100, [0, 4, 7]] += [1.5, -1.5, 1.5]
+    Y[1050:1053] = np.nan
+    assert rows_left_out(Y)[np.r_[1000:1050, 1053:1100]].all()
+
+
 def mode_rows(count, length):
     rows = np.zeros(ROWS)
     for start in np.linspace(200, ROWS - length - 100, count).astype(int):
