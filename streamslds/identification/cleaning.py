@@ -1,6 +1,6 @@
 """Taking out of a log what a model must not learn, and listing what was taken out."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from streamslds.identification.given import Given
 from streamslds.identification.preparing import Prepared
 from streamslds.identification.saturation import find_limits
 from streamslds.identification.suspects import SHORTEST, Suspect, joined
+from streamslds.model.info import NO_INFO, ChannelInfo
 from streamslds.support.arrays import Array, runs
 from streamslds.support.text import counted
 
@@ -54,6 +55,19 @@ def censor(prepared: Prepared, sensors: tuple[str, ...], stated: Collection[str]
                 column[pinned] = np.nan
                 prepared.remarks[j].append(
                     f"cannot read {word} {limit:g} ({counted(int(pinned.sum()), 'row')})"
+                )
+
+
+def note_beyond_range(prepared: Prepared, sensors: tuple[str, ...], infos: Mapping[str, ChannelInfo]) -> None:
+    """Remark on readings that lie outside a sensor's stated range. It is then likely to be a mistake."""
+    for j, name in enumerate(sensors):
+        kind = prepared.kinds[name]
+        ends = infos.get(name, NO_INFO).range
+        if ends and not (kind.totaliser or kind.angle):
+            column = prepared.whole[:, j]
+            if beyond := int(np.sum((column < ends[0]) | (column > ends[1]))):
+                prepared.remarks[j].append(
+                    f"{counted(beyond, 'reading')} outside its stated range of {ends[0]:g} to {ends[1]:g}"
                 )
 
 

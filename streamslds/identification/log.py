@@ -89,6 +89,7 @@ def read_log(
     checked = checked_kinds(stated.kinds, given.sensors, given.commands)
     kinds = given.kinds | {name: checked.get(name, ChannelKind()) for name in stated.kinds}
     prepared = prepare(given, kinds, hold, excluded_rows(given, exclude))
+    cleaning.note_beyond_range(prepared, given.sensors, infos)
     cleaning.censor(prepared, given.sensors, stated.kinds)
     left_out = cleaning.long_dropouts(prepared, given)
     if clean:

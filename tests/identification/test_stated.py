@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamslds import Model, Monitor, identify
+from streamslds.identification import fit
 from streamslds.identification.channels_file import read_channels
 from streamslds.model import ChannelInfo, ChannelKind
 from streamslds.plants import simulate
@@ -46,6 +47,13 @@ def test_the_file_reaches_the_model_and_its_file(tmp_path, encoding):
     assert json.loads(model.to_json())["version"] == 3
     assert pickle.loads(pickle.dumps(model)) == model
     assert model.replace(sensors=["a", "b", "c"]).info("a") == expected
+
+
+def test_a_range_that_the_log_contradicts_is_remarked_on():
+    channels = {"level": {"range": [0, 50]}, "air temp": {"range": [0, 200]}}
+    level, _, air = fit(LOG, channels=channels, order=1).channels
+    assert level.note == f"{np.sum(LOG['level'] > 50)} readings outside its stated range of 0 to 50"
+    assert air.note == ""
 
 
 def test_a_trusted_sensor_is_never_accused_and_still_vouches_for_the_others():
