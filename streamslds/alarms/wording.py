@@ -21,7 +21,7 @@ REASONS = {
     "removed": "the stream was removed; the trouble may go on",
     "upgrade": "the upgraded monitor does not have this alarm",
 }
-_NAMED = 3  # channels that a line names before it counts the rest
+_NAMED = 3  # channels that a line names before it counts the rest, if the rest are several
 
 
 class Disagreement(NamedTuple):
@@ -67,9 +67,9 @@ def size_text(size: float, unit: str = "") -> str:
 
 def some_names(names: Sequence[str]) -> str:
     """Name the first few channels and count the rest, as in "a, b, c and 2 more"."""
-    shown = [printable(name) for name in names[:_NAMED]]
-    if len(names) > _NAMED:
-        shown.append(f"{len(names) - _NAMED} more")
+    shown = [printable(name) for name in names[: _NAMED + 1]]
+    if len(names) > len(shown):
+        shown[-1] = f"{len(names) - _NAMED} more"
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 

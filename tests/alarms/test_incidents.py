@@ -5,7 +5,7 @@ import pytest
 
 from streamslds import Event, Model, Monitor
 from streamslds.alarms.incidents import QUIET, Incidents, Numbering
-from streamslds.alarms.wording import Disagreement, event_line, incident_line, reason_sentence
+from streamslds.alarms.wording import Disagreement, event_line, incident_line, reason_sentence, some_names
 
 MODEL = Model(A=[[0.9]], C=[[1]] * 4, Q=0.01, R=1, sensors=list("abcd")).with_sensor_attacks()
 
@@ -129,6 +129,11 @@ def test_an_operators_clearing_carries_the_id(clear):
     monitor = Monitor(MODEL)
     monitor.update_block(attacked_readings()[:270])
     assert [event.incident for event in clear(monitor)] == [2]
+
+
+def test_a_last_name_is_given_and_not_counted():
+    said = [some_names("abcde"[:count]) for count in range(6)]
+    assert said == ["", "a", "a and b", "a, b and c", "a, b, c and d", "a, b, c and 2 more"]
 
 
 def test_a_line_gives_units_channels_and_reasons():
