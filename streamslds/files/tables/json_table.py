@@ -9,10 +9,11 @@ from typing import Any
 
 from streamslds.files.cells.names import Columns
 from streamslds.files.cells.numbers import is_number
+from streamslds.files.options import LogOptions
 from streamslds.files.source import MAX_LINE, Source
 from streamslds.files.tables import senml
+from streamslds.files.tables.nesting import Nesting, Path
 from streamslds.files.tables.records import (
-    Path,
     cell,
     envelope,
     is_protocol,
@@ -49,7 +50,9 @@ class JsonTable(Table):
 
     decimal = "."
 
-    def __init__(self, source: Source, wanted: Sequence[str], note: Callable[[str], None]) -> None:
+    def __init__(
+        self, source: Source, wanted: Sequence[str], options: LogOptions, note: Callable[[str], None]
+    ) -> None:
         self._source = source
         self.live = source.live
         self._wanted = wanted
@@ -59,6 +62,7 @@ class JsonTable(Table):
         self._document = _is_document(source)
         if self._document:
             self._parse = lambda value: value
+        self._nesting = Nesting(wanted, options, one_object=self._is_one_value())
         self._head: list[Any] = []
         self._header: list[Any] | None = None
         self._noted: set[Path] = set()
@@ -117,6 +121,10 @@ class JsonTable(Table):
         )
         return ([line for line in batch if not line[1].startswith(_COMMENTS)] for batch in batches)
 
+    def _is_one_value(self) -> bool:
+        values = chain.from_iterable(self._batches(keep=True))
+        return not self.live and len(list(islice(values, 2))) == 1
+
     def _find_paths(self) -> list[Path]:
         paths: dict[Path, str] = {}
         problem = "the log is empty"
@@ -127,7 +135,7 @@ class JsonTable(Table):
                 value = pack.member(self._parse(item))
                 if isinstance(value, senml.Entry) and not value.has_reading:
                     continue
-                for record in () if _is_flat(value) else records(value):
+                for record in () if _is_flat(value) else records(value, self._nesting):
                     paths |= record
             except ValueError as error:
                 problem = problem if count else f"line {number}: {error}"
@@ -151,7 +159,7 @@ class JsonTable(Table):
             if value != self._header:
                 yield self._by_position(value)
             return
-        for record in records(value):
+        for record in records(value, self._nesting):
             cells = [""] * len(self.columns)
             strangers = []
             for path, text in record.items():

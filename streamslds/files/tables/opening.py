@@ -51,5 +51,5 @@ def _table(raw: Any, options: LogOptions, wanted: Sequence[str], note: Callable[
     if is_labview(source):
         return LabView(source)
     if not workbook and is_json(source):
-        return JsonTable(source, wanted, note)
+        return JsonTable(source, wanted, options, note)
     return Delimited(source, sheets.SEPARATOR if workbook else options.separator, wanted)

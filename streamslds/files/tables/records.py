@@ -8,16 +8,23 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from streamslds.feed.quality import is_good
-from streamslds.files.cells.names import QUALITY_WORDS, VALUE_WORDS, bare
+from streamslds.files.cells.names import bare
 from streamslds.files.source import check_length
 from streamslds.files.tables import senml
+from streamslds.files.tables.nesting import (
+    UNUSED,
+    Nesting,
+    Path,
+    Record,
+    has_time,
+    is_series,
+    names_rows,
+    role,
+)
 from streamslds.support.text import quoted
 from streamslds.support.time_names import is_time_name
 
 MAX_VALUE = 50_000_000  # characters of one JSON value that is not the outermost array
-
-Path = tuple[str, ...]
-Record = dict[Path, str]  # cells by the keys that lead to them
 
 _DEPTH = 20
 _WRAPPERS = frozenset({"fields", "tags", "payload", "data", "body", "values", "attributes", "d"})
@@ -126,22 +133,25 @@ def json_values(pieces: Iterable[str]) -> Iterator[list[tuple[int, Any]]]:
         wait = min(2 * len(text), MAX_VALUE) if len(text) > 100_000 else 0
 
 
-def records(value: Any, shared: Record | None = None, depth: int = 0) -> Iterator[Record]:
-    """Flatten a JSON value. The members of a list in it are records, which share the keys around it.
+def records(value: Any, nesting: Nesting, shared: Record | None = None, depth: int = 0) -> Iterator[Record]:
+    """Flatten a JSON value. The members of a list of rows are records, which share the keys around it.
 
-    >>> list(records({"t": "1", "metrics": [{"name": "a", "value": "5"}]}))
+    >>> from streamslds.files import LogOptions
+    >>> list(records({"t": "1", "metrics": [{"name": "a", "value": "5"}]}, Nesting([], LogOptions())))
     [{('t',): '1', ('name',): 'a', ('value',): '5'}]
     """
     if depth > _DEPTH:
         raise ValueError(f"the JSON is nested over {_DEPTH} deep")
-    if not shared and type(value) is dict and set(map(type, value.values())) == {str} and _is_plain(*value):
-        yield dict(zip(zip(value), value.values(), strict=True))
+    if type(value) is dict and set(map(type, value.values())) == {str} and _is_plain(*value):
+        record: Record = dict(zip(zip(value), value.values(), strict=True))
+        nesting.remember(record, depth)
+        yield _inherited(shared, record) | record if shared else record
         return
     own = dict(shared or {})
     value = _listed_by_time(senml.from_draft(value))
     if isinstance(value, senml.Entry):
         if value.has_reading:
-            untimed = {path: text for path, text in own.items() if _role(path[-1]) != "time"}
+            untimed = {path: text for path, text in own.items() if role(path[-1]) != "time"}
             cells = value.resolved(timed=len(untimed) < len(own))
             yield (untimed if senml.TIME in cells else own) | cells
         return
@@ -149,24 +159,59 @@ def records(value: Any, shared: Record | None = None, depth: int = 0) -> Iterato
         for member in map(senml.Pack().member, value):
             if isinstance(member, dict) and "entity_id" in member:
                 own["entity_id",] = cell(member["entity_id"])  # Home Assistant names only the first
-            yield from records(member, own, depth + 1)
+            yield from records(member, nesting, own, depth + 1)
         return
     if not isinstance(value, dict):
         raise ValueError(f"{quoted(cell(value))} is not one sample as JSON. Write an object for each")
+    yield from _object_records(value, nesting, own, depth)
+
+
+def _object_records(node: dict[str, Any], nesting: Nesting, shared: Record, depth: int) -> Iterator[Record]:
+    """Flatten an object, so that each reading has the time of the nearest object around it."""
+    own: Record = {}
     lists: dict[Path, list[Any]] = {}
     stamped: list[Record] = []
-    _walk(value, (), own, lists, stamped)
-    if shared and any(_role(path[-1]) == "time" for path in own.keys() - shared.keys()):
-        own = {path: text for path, text in own.items() if path not in shared or _role(path[-1]) != "time"}
-    members = _members(lists, own)
-    for tag, member in members:
-        yield from records(member, own | {("series",): tag} if tag else own, depth + 1)
-    time = next((path for path in own if _role(path[-1]) == "time"), ("time",))
-    if not members and (not stamped or time in own):
-        yield own
+    _walk(node, (), own, lists, stamped)
+    direct = {path: text for each in (*stamped, own) for path, text in each.items()}
+    nesting.remember(direct, depth)
+    tables = _tables(lists, own)
+    used = nesting.row_lists(tables, direct, depth) if tables else []
+    own |= {path: UNUSED for path in tables if path not in used}
+    if stamped and nesting.readings(own, depth):
+        unrelated = [each for each in stamped if nesting.is_unrelated(each, depth)]
+        stamped = [each for each in stamped if not nesting.is_unrelated(each, depth)]
+        own |= {path: UNUSED for each in unrelated for path in each if path != ("time",)}
+    parts = nesting.by_nearest_time(own, depth) if not used else [own]
+
+    # Rows with times of their own do not take the readings beside their list, unless it is named for rows.
+    timed = any(_is_timed_row(member) for path in used if not names_rows(path) for member in tables[path])
+    kept_back = set(nesting.readings(own, depth) if timed and has_time(own) else ())
+    shared = _inherited(shared, own)
+    around = shared | {path: text for path, text in own.items() if path not in kept_back}
+    for path in used:
+        tagged = len(used) > 1 or (len(tables) > 1 and is_series(path, tables[path]))
+        tag: Record = {("series",): path[-1]} if tagged else {}
+        for member in tables[path]:
+            yield from records(member, nesting, around | tag, depth + 1)
+    time = next((path for path in shared | parts[0] if role(path[-1]) == "time"), ("time",))
+    if kept_back or (not used and (not stamped or time in around)):
+        yield from (shared | part for part in parts)
     yield from (
         {time if path == ("time",) else path: text for path, text in each.items()} for each in stamped
     )
+
+
+def _inherited(shared: Record, own: Record) -> Record:
+    """Return the cells that an object takes from those around it: all but their time, if it has its own."""
+    if not has_time(own):
+        return shared
+    return {path: text for path, text in shared.items() if role(path[-1]) != "time"}
+
+
+def _is_timed_row(member: Any) -> bool:
+    """Tell whether a list's member has a time, and readings that are named by their keys."""
+    roles = set(map(role, member)) if isinstance(member, dict) else set()
+    return "time" in roles and "value" not in roles
 
 
 def envelope(document: dict[str, Any]) -> list[Path]:
@@ -174,22 +219,12 @@ def envelope(document: dict[str, Any]) -> list[Path]:
     own: Record = {}
     lists: dict[Path, list[Any]] = {}
     _walk(document, (), own, lists, [])
-    return [path for path in own if lists and _role(path[-1]) != "time"]
+    return [path for path in own if lists and role(path[-1]) != "time"]
 
 
 def cell(value: Any) -> str:
     """Write a JSON value as a cell."""
     return value if isinstance(value, str) else json.dumps(value)
-
-
-@lru_cache(maxsize=4096)
-def _role(key: str) -> str | None:
-    """Tell whether a key names a "time", a "value" or a quality "flag"."""
-    if is_time_name(key):
-        return "time"
-    if bare(key) in VALUE_WORDS:
-        return "value"
-    return "flag" if bare(key) in QUALITY_WORDS else None
 
 
 @lru_cache(maxsize=64)
@@ -225,7 +260,7 @@ def _walk(
             _walk(value, here, own, lists, stamped)
         elif reading.time is None:
             own[here] = reading.value
-        elif _role(key) == "value":
+        elif role(key) == "value":
             own[here] = reading.value
             own["time",] = reading.time
         else:
@@ -239,39 +274,43 @@ class _Reading(NamedTuple):
 
 def _reading(node: dict[str, Any]) -> _Reading | None:
     """Read an object such as {"value": 1, "quality": "Good"}, or return None for any other."""
-    keys = {_role(key): key for key in reversed(node)}
+    keys = {role(key): key for key in reversed(node)}
     if (
         "value" not in keys
         or bare(keys["value"]) in ("state", "mean")
         or isinstance(node[keys["value"]], list)
     ):
         return None
-    flags = (is_good(flag, key) for key, flag in node.items() if _role(key) == "flag")
+    flags = (is_good(flag, key) for key, flag in node.items() if role(key) == "flag")
     value = node[keys["value"]]
     if node.get("IsSystem") is True or False in flags or isinstance(value, dict):
         value = "Bad"  # PI writes one of its system's states as an object
     return _Reading(cell(value), cell(node[keys["time"]]) if "time" in keys else None)
 
 
-def _members(lists: dict[Path, list[Any]], own: Record) -> list[tuple[str | None, Any]]:
-    """Return the records that an object's lists hold, each with its tag if only the list's key gives one."""
-    tables = {path: items for path, items in lists.items() if items and isinstance(items[0], dict | list)}
+def _tables(lists: dict[Path, list[Any]], own: Record) -> dict[Path, list[Any]]:
+    """Return the members of each table that an object's lists make. Any other list becomes a cell."""
+    nested = {path: items for path, items in lists.items() if items and isinstance(items[0], dict | list)}
     if header := next((path for path, items in lists.items() if _is_header(path[-1], items)), None):
-        return [(None, row) for row in _under_header(header, lists, tables)]
-    flat = {path: items for path, items in lists.items() if path not in tables}
-    if len({len(items) for items in flat.values()}) == 1 and any(_role(path[-1]) == "time" for path in flat):
+        rows = _under_header(header, lists, nested)
+        return {header: rows} if rows else {}
+    flat = {path: items for path, items in lists.items() if path not in nested}
+    times = next((path for path in flat if role(path[-1]) == "time"), None)
+    if times and len({len(items) for items in flat.values()}) == 1:
         names = [path[-1] for path in flat]
-        return [(None, dict(zip(names, row, strict=True))) for row in zip(*flat.values(), strict=True)]
-    own |= {path: cell(items) for path, items in flat.items() if items}
-    members = []
-    for path, items in tables.items():
-        # Graphite and Grafana put the value first in a pair, and Prometheus the time.
-        pair = ("value", "time") if path[-1] == "datapoints" else ("time", "value")
-        for item in map(senml.Pack().member, items):
-            paired = isinstance(item, list) and len(item) == 2 and not isinstance(item[0], dict | list)
-            member = dict(zip(pair, item, strict=True)) if paired else item
-            members.append((path[-1] if len(tables) > 1 else None, member))
-    return members
+        rows = [dict(zip(names, row, strict=True)) for row in zip(*flat.values(), strict=True)]
+        return {times[:-1] or ("columns",): rows} if rows else {}
+    own |= {path: UNUSED for path, items in flat.items() if items}
+    return {path: list(_members(path[-1], items)) for path, items in nested.items()}
+
+
+def _members(key: str, items: list[Any]) -> Iterator[Any]:
+    """Yield a list's members, with a pair of a time and a value as an object."""
+    # Graphite and Grafana put the value first in a pair, and Prometheus the time.
+    pair = ("value", "time") if key == "datapoints" else ("time", "value")
+    for item in map(senml.Pack().member, items):
+        paired = isinstance(item, list) and len(item) == 2 and not isinstance(item[0], dict | list)
+        yield dict(zip(pair, item, strict=True)) if paired else item
 
 
 def _is_header(key: str, items: list[Any]) -> bool:
