@@ -123,8 +123,8 @@ class LogChecks:
         period = self._model.dt
         step = sorted(b - a for a, b in pairwise(times))[len(times) // 2 - 1]
         sparse = step > (period or 0) and any(kind.on_change for kind in self._model.kinds.values())
-        if period and not 0.8 < step / period < 1.25 and not sparse:
-            is_thinned = step < TOO_SHORT * period and self._model.continuous is None
+        is_thinned = step < TOO_SHORT * (period or 0) and self._model.continuous is None
+        if period and (is_thinned or not 0.8 < step / period < 1.25) and not sparse:
             facts = f"the rows are {step:g} s apart but the model's period is {period:g} s"
             if is_thinned:
                 self._log.note(f"{facts}, so the row nearest each period is used")

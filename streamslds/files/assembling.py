@@ -18,7 +18,7 @@ from streamslds.feed.tables import assemble
 
 _ENOUGH = 20_000  # readings that show the period of a log for which none is given
 _FEWEST_STEPS_BACK = 5  # in time, from row to row, before a file is searched for clocks of their own
-_SEARCHED_FOR_CLOCKS = 100_000  # rows
+_SEARCHED_FOR_CLOCKS = 100_000  # rows at a time
 _NEAR = SPREAD + 0.05  # periods
 
 
@@ -149,15 +149,19 @@ class Assembler:
                 yield Rows(lines, samples.times, samples.values)
 
 
-def first_parts(parts: Iterator[Rows]) -> list[Rows]:
-    """Take the parts of a file in which `shows_own_clocks` is to look."""
-    head: list[Rows] = []
-    while sum(rows.size for rows in head) < _SEARCHED_FOR_CLOCKS and (rows := next(parts, None)):
-        head.append(rows)
-    return head
+def has_own_clocks(parts: Iterable[Rows], channels: Channels, period: float) -> bool:
+    """Tell whether any stretch of a file shows channels with clocks of their own."""
+    stretch: list[Rows] = []
+    for rows in parts:
+        stretch.append(rows)
+        if sum(each.size for each in stretch) >= _SEARCHED_FOR_CLOCKS:
+            if _shows_own_clocks(Rows.joined(stretch), channels, period):
+                return True
+            stretch = []
+    return bool(stretch) and _shows_own_clocks(Rows.joined(stretch), channels, period)
 
 
-def shows_own_clocks(rows: Rows, channels: Channels, period: float) -> bool:
+def _shows_own_clocks(rows: Rows, channels: Channels, period: float) -> bool:
     """Tell whether a file was written as its readings arrived, and some channel's clock differs.
 
     To sort such a file would put that channel's readings beside those of other moments.

@@ -3,10 +3,9 @@
 import math
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from streamslds.feed import Channels
 from streamslds.feed.clocks import offset_notes
 from streamslds.feed.policy import OutOfOrder
 from streamslds.feed.rows import Rows
-from streamslds.files.assembling import Assembler, first_parts, shows_own_clocks
+from streamslds.files.assembling import Assembler, has_own_clocks
 from streamslds.files.cells.names import Columns
 from streamslds.files.cells.zones import HOUR, repeats_hour, summer_time_zone
 from streamslds.files.layout.roles import Layout, LayoutFinder
@@ -100,11 +99,11 @@ class Log:
         The `channels` and the `period` decide which single readings make one sample, and what words mean.
         """
         channels = channels or Channels(self.names)
-        parts = self._parser.parts(channels.state_value, self.reject)
         as_they_came = self.live
-        if self._sorter and self._sorter.backward and period and (head := first_parts(parts)):
-            parts = chain(head, parts)
-            as_they_came = shows_own_clocks(Rows.joined(head), channels, period)
+        if self._sorter and 0 < self._sorter.backward < 2 * self._sorter.forward and period:
+            with closing(self._parser.trial_parts(channels.state_value)) as trial:
+                as_they_came = has_own_clocks(trial, channels, period)
+        parts = self._parser.parts(channels.state_value, self.reject)
         self._assembler = Assembler(
             channels, period, continuous=continuous, live=as_they_came, refuse=self.reject
         )

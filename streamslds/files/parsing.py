@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from itertools import chain
 
@@ -118,6 +118,16 @@ class Parser:
             if self._table.live:
                 self.tell()
             yield rows.take(~np.isin(places, list(problems))) if problems else rows
+
+    def trial_parts(self, state: Callable[[str, str], float | None]) -> Generator[Rows, None, None]:
+        """Yield a file's `parts` ahead of their real reading, with nothing noted or rejected."""
+        try:
+            yield from self.parts(state, lambda line, problem: None)
+        finally:
+            self._columns = []
+            self._flagged.clear()
+            for each in self.times:
+                each.rewind()
 
     def tell(self) -> None:
         """Say what was found in the cells, if that has not been said."""

@@ -147,3 +147,11 @@ def test_tags_that_are_read_in_turn_make_one_sample_a_period(read):
     log = read("time,tag,value\n" + "".join(rows))
     assert log.values == [[k] * 4 for k in range(50)]
     assert "nearest 1 s" in log.notes
+
+
+def test_a_clock_that_is_set_far_into_a_file_is_followed(read):
+    count, set_at = 50_000, 49_000
+    rows = [f"{1e9 + k + 5 * (tag == 'b' and k >= set_at)},{tag},{k}" for k in range(count) for tag in "abc"]
+    found = read("\n".join(["time,tag,value", *rows]), period=1.0)
+    assert found.values[-500:] == [[k] * 3 for k in range(count - 500, count)]
+    assert "the clock of 'b' is 5 s ahead" in found.notes
