@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamslds.identification.compression import find_interpolation
+from streamslds.identification.compression import Compression, find_compression, restored
 from streamslds.identification.faults import find_faults
 from streamslds.identification.given import Given
 from streamslds.identification.preparing import Prepared
 from streamslds.identification.saturation import find_limits
 from streamslds.identification.suspects import SHORTEST, Suspect, joined
 from streamslds.model.info import NO_INFO, ChannelInfo
-from streamslds.support.arrays import Array, runs
+from streamslds.support.arrays import runs
 from streamslds.support.text import counted
 
 
@@ -95,17 +95,21 @@ def long_dropouts(prepared: Prepared, given: Given) -> list[Stretch]:
     return _listed(joined(lasting), "dropout", given)
 
 
-def restore_noise(prepared: Prepared, sensors: tuple[str, ...]) -> None:
-    """Add noise to the readings that a historian has interpolated."""
+def decompress(prepared: Prepared, sensors: tuple[str, ...]) -> dict[str, Compression]:
+    """Draw what a historian has removed from the sensors that it compressed, and return those by name."""
     random = np.random.default_rng(0)
+    compressed = {}
     for j, name in enumerate(sensors):
-        column: Array = prepared.whole[:, j]
-        kind = prepared.kinds[name]
-        if not (kind.totaliser or kind.on_change) and (found := find_interpolation(column)):
-            column[found.rows] += found.noise * random.standard_normal(found.rows.sum())
+        column = prepared.whole[:, j]
+        if not prepared.kinds[name].totaliser and (found := find_compression(column)):
+            column[:] = restored(column, found, random)
+            compressed[name] = found
+            tolerance = np.format_float_positional(found.tolerance, 2, fractional=False, trim="-")
             prepared.remarks[j].append(
-                f"interpolated in {found.rows.mean():.0%} of the rows (noise of {found.noise:.2g} added)"
+                f"compressed to within about {tolerance} "
+                f"({found.method} between points {found.spacing:.0f} rows apart)"
             )
+    return compressed
 
 
 def _listed(suspects: list[Suspect], reason: str, given: Given) -> list[Stretch]:

@@ -1,7 +1,7 @@
 """`identify` and `fit`: the steps from a log to a calibrated model."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from streamslds.identification.log import (
 from streamslds.identification.mixtures import fit_levels
 from streamslds.identification.realisation import Realisation, System
 from streamslds.identification.regression import Regression, best_setting, gram
-from streamslds.model import ChannelInfo, ChannelKind, Model
+from streamslds.model import Calibration, ChannelInfo, ChannelKind, Model
 from streamslds.support.arrays import Array, positive, whole
 
 MAX_ORDER = 500
@@ -165,7 +165,7 @@ def fit_log(
     report(0.6)
 
     calibration = calibrate(log, fold_models, errors, *fit_levels(log, records))
-    model = model.replace(dt=log.dt, kinds=log.kinds, calibration=calibration)
+    model = model.replace(dt=log.dt, kinds=log.kinds, calibration=_with_level_lines(calibration, log))
     model = _with_infos(model, log.infos)
     report(1.0)
     rows = sum(len(record) for record in log.records)
@@ -196,6 +196,14 @@ def _state_space(log: Log, records: list[Array], order: int | None, feedthrough:
     errors = [_errors(system, records, fold) for system, fold in zip(systems, log.folds, strict=True)]
     model = final.system(order).model(log, _covariance(errors))
     return _StateSpace(model, _fold_models(log, systems, errors), errors)
+
+
+def _with_level_lines(calibration: Calibration, log: Log) -> Calibration:
+    """Let a compressed sensor repeat a value from one kept point to the next, as any of its lines may."""
+    runs = dict(calibration.longest_runs)
+    for name in runs.keys() & log.compressed.keys():
+        runs[name] = max(runs[name], round(log.compressed[name].spacing))
+    return replace(calibration, longest_runs=runs)
 
 
 def _with_infos(model: Model, infos: Mapping[str, ChannelInfo]) -> Model:

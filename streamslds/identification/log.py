@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from streamslds.identification import cleaning
 from streamslds.identification.channels_file import Stated
+from streamslds.identification.compression import Compression
 from streamslds.identification.delays import Delay
 from streamslds.identification.excluding import TimeRange, excluded_rows
 from streamslds.identification.given import LONG_GAP, Given
@@ -42,7 +43,8 @@ class Log:
     `floor` is the least noise that a column is taken to have, in those standard units. `notes` says what
     was done to each sensor. `lags` is the longest past that the log can support, and `folds`
     holds every row that has such a past, in time order. `left_out` lists the stretches that were blanked,
-    and `delays` the dead times that the model is to have.
+    `compressed` the sensors that a historian had compressed, and `delays` the dead times that the model
+    is to have.
     """
 
     records: list[Array]
@@ -59,6 +61,7 @@ class Log:
     lags: int
     folds: list[list[Piece]]
     left_out: list[cleaning.Stretch]
+    compressed: dict[str, Compression]
     delays: tuple[Delay, ...] = ()
 
     @property
@@ -94,7 +97,7 @@ def read_log(
     left_out = cleaning.long_dropouts(prepared, given)
     if clean:
         left_out += cleaning.leave_out_faults(prepared, given)
-    cleaning.restore_noise(prepared, given.sensors)
+    compressed = cleaning.decompress(prepared, given.sensors)
     records = [part for table in prepared.tables for part in _unbroken(table, p)]
 
     lengths = np.array([len(record) for record in records], dtype=int)
@@ -131,6 +134,7 @@ def read_log(
         lags=lags,
         folds=_folds(records, lags),
         left_out=sorted(left_out, key=lambda stretch: (stretch.record, stretch.first_row)),
+        compressed=compressed,
     )
 
 

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from streamslds import ChannelKind, Model, Monitor, identify
+from streamslds import ChannelKind, Model, Monitor, evaluate, identify
 from streamslds.identification import fit
 from streamslds.identification.channels_file import read_channels
-from streamslds.identification.compression import find_interpolation
+from streamslds.identification.compression import find_compression
 from streamslds.identification.delays import Delay, delayed, with_delay_lines
 from streamslds.identification.given import read_given
 from streamslds.identification.log import read_log
@@ -233,28 +233,99 @@ def swinging_door(readings, deviation):
     return np.interp(np.arange(len(readings)), kept, readings[kept])
 
 
-@pytest.mark.parametrize(("deviation", "most_false_rows"), [(2, 0), (3, 0), (5, 20)])
-def test_a_model_of_a_compressed_log_serves_a_raw_feed(deviation, most_false_rows):
-    random = np.random.default_rng(4)
-    slow = lfilter([0.05], [1, -0.95], wander(random, ROWS + 1000, 0.998))
-    Y = 50 + np.outer(slow, [3, 2, -1, 1]) + NOISE * random.standard_normal((ROWS + 1000, 4))
-    log = np.column_stack([swinging_door(column, deviation * NOISE) for column in Y[:ROWS].T]).round(3)
-    result = fit(log)
-    assert all("interpolated" in channel.note for channel in result.channels)
+def deadband(readings, deviation):
+    """The readings as a historian gives them back that holds each until the next differs enough."""
+    held = readings.copy()
+    for k in range(1, len(held)):
+        if abs(held[k] - held[k - 1]) <= deviation:
+            held[k] = held[k - 1]
+    return held
+
+
+def compressed(Y, historian, tolerance, sensors):
+    Y = Y.copy()
+    for j in sensors:
+        Y[:, j] = historian(Y[:, j], tolerance).round(3)
+    return Y
+
+
+def slow_plant(seed, rows):
+    """Four sensors that see one quantity, which moves far less from row to row than their noise."""
+    random = np.random.default_rng(seed)
+    slow = lfilter([0.05], [1, -0.95], wander(random, rows, 0.998))
+    return 50 + np.outer(slow, [3, 2, -1, 1]) + NOISE * random.standard_normal((rows, 4))
+
+
+@pytest.mark.parametrize("historian", [swinging_door, deadband])
+@pytest.mark.parametrize("noises", [2, 3, 5])
+def test_a_model_of_a_compressed_log_serves_a_raw_feed(historian, noises):
+    Y = slow_plant(4, ROWS + 1000)
+    result = fit(compressed(Y[:ROWS], historian, noises * NOISE, range(4)))
+    assert all("compressed" in channel.note for channel in result.channels)
     feed = Y[ROWS:]
-    feed[800:, 2] += 15 * NOISE
-    *earlier, (row, state, sensor) = named(result.model, feed)
+    feed[800:, 2] += max(15, 3 * noises) * NOISE
+    alarms = named(result.model, feed)
+    assert alarms[0][0] >= 800
+    ((row, state, sensor),) = [alarm for alarm in alarms if alarm[2] is not None]
     assert (state, sensor) == ("raised", "y2")
-    assert 800 <= row < 805
-    assert sum(row if state == "cleared" else -row for row, state, _ in earlier) in range(most_false_rows + 1)
+    assert row < 815
 
 
-def test_a_sensors_own_readings_are_not_taken_for_interpolated():
-    random = np.random.default_rng(5)
-    smooth = 20 * np.sin(np.arange(ROWS) / 40)
-    staircase = (3 * wander(random, pole=0.999)).round()
-    for column in plant(5)[:, 0], smooth, smooth.round(2), staircase, staircase + 1e-3 * np.arange(ROWS):
-        assert find_interpolation(column) is None
+@pytest.mark.parametrize(
+    ("historian", "noises"), [(swinging_door, 5), (swinging_door, 8), (deadband, 3), (deadband, 6)]
+)
+@pytest.mark.parametrize("sensors", [[1], [0, 1, 2, 3]])
+def test_any_sensors_may_be_compressed_in_the_log_and_in_the_feed(historian, noises, sensors):
+    shares = []
+    for seed in range(3):
+        Y = slow_plant(seed, 2 * ROWS)
+        export = compressed(Y, historian, noises * NOISE, sensors)
+        result = fit(export[:ROWS])
+        assert [j for j, channel in enumerate(result.channels) if channel.note] == sensors
+        feeds = Y[ROWS:], export[ROWS:]
+        shares.append([evaluate(result.model, feed, forgeries=0, rates=()).share_in_alarm for feed in feeds])
+    in_raw_feed, in_compressed_feed = np.mean(shares, axis=0)
+    assert in_raw_feed < 0.01
+    assert in_compressed_feed < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("noises", [4, 6, 10])
+@pytest.mark.parametrize("stride", [1, 2])
+def test_the_kept_points_reveal_the_tolerance(seed, noises, stride):
+    """With a stride, the export's rows are not the historian's, so kept points also fall between them."""
+    readings = plant(seed, 2 * ROWS)[:, 2]
+    tolerance = stride * noises * NOISE
+    lines = find_compression(swinging_door(readings, tolerance).round(3)[::stride])
+    assert lines.method == "interpolated"
+    assert 0.3 < lines.tolerance / tolerance < 1.5
+    steps = find_compression(deadband(readings, tolerance).round(3)[::stride])
+    assert steps.method == "held"
+    assert_allclose(steps.tolerance, tolerance, rtol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sensors_own_readings_are_not_taken_for_compressed(seed):
+    random = np.random.default_rng(seed)
+    rows = np.arange(ROWS)
+    smooth = 20 * np.sin(rows / 40)
+    slow = wander(random, pole=0.999)
+    staircase = (10 * slow).round()
+    running = np.repeat(np.arange(60) % 2, random.integers(20, 80, 60))
+    columns = {
+        "noisy": plant(seed)[:, 0],
+        "smooth": smooth,
+        "smooth and rounded": smooth.round(2),
+        "quantised": staircase,
+        "quantised and scaled": (0.37 * staircase).round(2),
+        "quantised and corrected for drift": staircase + 1e-3 * rows,
+        "read once in ten rows and held": wander(random)[::10].repeat(10),
+        "on or off": running.astype(float),
+        "on with noise, or off": running * (40 + random.standard_normal(len(running))),
+        "a setpoint": random.uniform(40, 60, 60).round(1).repeat(50),
+        "a tank that fills and drains at two rates": np.cumsum(0.7 * running - 0.3),
+    }
+    assert [name for name, column in columns.items() if find_compression(column)] == []
 
 
 def belt(seed, delay, rows):
