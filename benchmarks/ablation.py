@@ -19,9 +19,10 @@ from streamslds.posterior import plant, prior
 # The settings that switch each mechanism off.
 MECHANISMS = {
     "nothing": {},
-    "levels in the weights": {"level_time": 1e9, "onset_evidence": 0.0},
-    "levels at a jump": {"onset_evidence": 0.0},
-    "slack of an old attack's level": {"level_slack": 0.0},
+    "levels in the weights": {"level_time": 1e9, "old_level_time": 1e9, "onset_evidence": 0.0},
+    "levels at an onset": {"onset_evidence": 0.0},
+    "ageing of an attack": {"ageing_time": math.inf},
+    "settling of an old change": {"settling_time": math.inf},
     "impossible corrections": {"impossible": 0.0},
     "widening in an upset": {"upset_power": 0.0},
     "recent variance": {"recent_power": 0.0},

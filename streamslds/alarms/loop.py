@@ -8,7 +8,8 @@ import numpy as np
 
 from streamslds.alarms import health, verdict
 from streamslds.alarms.health import COMMAND, SENSOR
-from streamslds.alarms.verdict import ALARM, VERDICT
+from streamslds.alarms.story import ALARM
+from streamslds.alarms.verdict import VERDICT
 from streamslds.kernel import sliding
 from streamslds.kernel.algebra import dot, scaled
 from streamslds.kernel.jit import Flag, Int, Matrix, Stack, Vector, compiled, subroutine

@@ -6,7 +6,8 @@ import numpy as np
 
 from streamslds.alarms.health import COMMAND, SENSOR
 from streamslds.alarms.loop import HELD, LOOP, OWN
-from streamslds.alarms.verdict import ALARM, VERDICT
+from streamslds.alarms.story import ALARM
+from streamslds.alarms.verdict import VERDICT
 from streamslds.alarms.watcher import Watcher
 from streamslds.formats import checkpoint
 from streamslds.kernel.sliding import THIS_STATE

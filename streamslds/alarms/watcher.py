@@ -9,8 +9,9 @@ from streamslds.alarms import health
 from streamslds.alarms.commands import unknown_variances
 from streamslds.alarms.health import COMMAND
 from streamslds.alarms.loop import HELD, LOOP, OWN, Panel, complete, watch
+from streamslds.alarms.story import ALARM
 from streamslds.alarms.systems import fixed_systems, lost_after, with_extra_noise
-from streamslds.alarms.verdict import ALARM, VERDICT
+from streamslds.alarms.verdict import VERDICT
 from streamslds.estimators.samples import Converted, Transition
 from streamslds.kernel import sliding
 from streamslds.kernel.jit import ready

@@ -9,7 +9,6 @@ from streamslds.model import Model
 
 _MOST = 4  # witnesses that are named
 _LEAST_SHARE = 0.2  # A witness moves the expected reading by at least this share of what the first one does.
-_VOUCHED = 0.7  # The others must narrow a sensor's range to at most this share of its own spread.
 
 
 @lru_cache(maxsize=64)
@@ -22,11 +21,10 @@ def witnesses(model: Model) -> Mapping[str, tuple[str, ...]]:
     if (levels := model.levels) is None:
         return found
     names = [*model.sensors, *(model.commands[c] for c in levels.commands)]
-    left = levels.typical_std / levels.spreads[: model.p]
     spreads = np.sqrt(np.diag(levels.covariances[0]))[: len(names)]
     for i, name in enumerate(model.sensors):
         effects = np.abs(levels.conditionals.dependence[i]) * spreads
-        if left[i] < _VOUCHED * spreads[i] and effects.any():
+        if levels.vouched[i] and effects.any():
             order = np.argsort(-effects)[:_MOST]
             found[name] = tuple(names[c] for c in order if effects[c] >= _LEAST_SHARE * effects.max())
     return found

@@ -30,13 +30,17 @@ class Tail(NamedTuple):
     growth: float
 
 
-# The tails of the tests for a spike, for a bias at each memory, for noise, for a freeze and for a level.
+# The tails of the tests, in their order.
 TAILS = (
-    [Tail(4e-4, 0.6)] * 2
-    + [Tail(3e-3, 0.3)]
-    + [Tail(0.02, 0.0)] * 3
-    + [Tail(3e-3, 0.0)]
-    + [Tail(0.02, 0.0)] * 2
+    Tail(4e-4, 0.5),  # for a spike
+    Tail(4e-4, 0.5),  # for its echo
+    Tail(3e-3, 0.3),  # for a bias, at each memory
+    Tail(0.02, 0.0),
+    Tail(0.02, 0.0),
+    Tail(0.02, 0.0),
+    Tail(3e-3, 0.0),  # for added noise
+    Tail(0.02, 0.0),  # for a freeze
+    Tail(0.06, 0.0),  # for a level
 )
 # A sensor's scale is raised this share of the way to the typical one, since its own tail is a guess.
 POOLING = 0.7

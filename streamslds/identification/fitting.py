@@ -34,6 +34,8 @@ MAX_ORDER = 500
 TOLERANCE = 0.0005
 # Orders are compared on at most this many rows of each fold.
 COMPARED_ROWS = 4000
+# However smooth its feed, a compressed sensor is taken to have this share of the model's variance.
+LEAST_COMPRESSED_VARIANCE = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,7 +167,7 @@ def fit_log(
     report(0.6)
 
     calibration = calibrate(log, fold_models, errors, *fit_levels(log, records))
-    model = model.replace(dt=log.dt, kinds=log.kinds, calibration=_with_level_lines(calibration, log))
+    model = model.replace(dt=log.dt, kinds=log.kinds, calibration=_allowing_for_compression(calibration, log))
     model = _with_infos(model, log.infos)
     report(1.0)
     rows = sum(len(record) for record in log.records)
@@ -198,12 +200,13 @@ def _state_space(log: Log, records: list[Array], order: int | None, feedthrough:
     return _StateSpace(model, _fold_models(log, systems, errors), errors)
 
 
-def _with_level_lines(calibration: Calibration, log: Log) -> Calibration:
-    """Let a compressed sensor repeat a value from one kept point to the next, as any of its lines may."""
+def _allowing_for_compression(calibration: Calibration, log: Log) -> Calibration:
+    """Allow for a feed that is compressed too: any of its lines may be level, and they hide its noise."""
     runs = dict(calibration.longest_runs)
     for name in runs.keys() & log.compressed.keys():
         runs[name] = max(runs[name], round(log.compressed[name].spacing))
-    return replace(calibration, longest_runs=runs)
+    least = dict.fromkeys(log.compressed, LEAST_COMPRESSED_VARIANCE)
+    return replace(calibration, longest_runs=runs, least_variances=least)
 
 
 def _with_infos(model: Model, infos: Mapping[str, ChannelInfo]) -> Model:

@@ -5,6 +5,7 @@ the model without a fold costs only a subtraction. A mode that only one fold has
 fold's model, as it would be to a new feed.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,15 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 from streamslds.identification.log import RUN_IN, Log, Piece
-from streamslds.model.levels import FREEDOM, MEMORIES, SHARPNESS, Conditionals, Levels
+from streamslds.model.levels import FREEDOM, MEANS, Conditionals, Levels, weight_power
 from streamslds.support.arrays import LARGEST, Array
 
 SIZES = (1, 3, 9)  # how many local models each mixture has, as far as the log supports them
+MEMORIES = (0.7, 0.96)  # of each channel's running means
+# Longer ones also remember each upset for longer. They are taken only if they cut the held-out errors so far.
+LONG_MEMORIES = (0.85, 0.99)
+_WORTHWHILE = 0.8
+_ROWS_A_MEMORY = 15  # The log must be so many times as long as a running mean remembers.
 _ROWS_A_MODE = 130  # the fewest rows for each local model
 _ROWS_A_FEATURE = 8  # the fewest rows for each feature, if the running means are to be used
 _MOST_ENTRIES = 60_000  # in the covariances of one mixture. This bounds the file's size and a sample's time.
@@ -40,6 +46,14 @@ class LocalModels(NamedTuple):
     covariances: Array
 
 
+class _Mixture(NamedTuple):
+    """A mixture of all rows; one without each fold; and the sizes of their errors on rows of those folds."""
+
+    whole: LocalModels
+    held_out: list[LocalModels]
+    errors: Array
+
+
 def fit_levels(log: Log, filled: list[Array]) -> tuple[Levels, list[Levels]]:
     """Return the levels of the whole log, and those without each of its folds. None is calibrated yet.
 
@@ -48,34 +62,24 @@ def fit_levels(log: Log, filled: list[Array]) -> tuple[Levels, list[Levels]]:
     p = len(log.sensors)
     # Nothing is known of what a command does that never moved.
     columns = [j for j in range(p + len(log.commands)) if j < p or not log.constant[j]]
-    folds = _features_by_fold(log, filled, columns)
+    memories = _best_memories(log, filled, columns)
+    folds = _features_by_fold(log, filled, columns, memories)
     rows = np.concatenate(folds)
     fits = [size for size in SIZES if len(rows) > _ROWS_A_MODE * size]
     sizes = [1] + [size for size in fits[1:] if size * rows.shape[1] ** 2 <= _MOST_ENTRIES]
-
-    whole, held_out, errors = [], [], []
-    for size in sizes:
-        shares = _modes(rows[:, : len(columns)], size)
-        ends = np.cumsum([len(fold) for fold in folds])
-        sums = np.array([*map(_moments, folds, np.split(shares, ends[:-1]))])
-        total = sums.sum(axis=0)
-        whole.append(_local_models(total))
-        held_out.append([_local_models(total - fold) for fold in sums])
-        stride = len(rows) // _SAMPLED_ROWS + 1
-        found = [
-            residuals(models, fold[::stride], len(columns), p)
-            for models, fold in zip(held_out[-1], folds, strict=True)
-        ]
-        errors.append(np.abs(np.concatenate(found)).mean(axis=0))
+    mixtures = [_fit_mixture(folds, size, memories, len(columns), p) for size in sizes]
+    whole, held_out, _ = zip(*mixtures, strict=True)
+    errors = [mixture.errors.mean(axis=0) for mixture in mixtures]
     # A mixture's share falls steeply with its error on held-out rows.
     blend = (np.min(errors, axis=0) + 1e-9) ** 4 / (np.array(errors) + 1e-9) ** 4 + 1e-6
 
-    def levels(mixtures: list[LocalModels]) -> Levels:
+    def levels(mixtures: Iterable[LocalModels]) -> Levels:
         joined = LocalModels(*(_rounded(np.concatenate(parts)) for parts in zip(*mixtures, strict=True)))
         return Levels(
             commands=tuple(j - p for j in columns[p:]),
             centres=log.center[columns],
             spreads=log.scale[columns],
+            memories=memories,
             sizes=tuple(sizes),
             weights=joined.weights,
             means=joined.means,
@@ -90,21 +94,53 @@ def fit_levels(log: Log, filled: list[Array]) -> tuple[Levels, list[Levels]]:
             upset_mean_square=1.0,
         )
 
-    return levels(whole), [levels(list(mixtures)) for mixtures in zip(*held_out, strict=True)]
+    return levels(whole), [levels(of_fold) for of_fold in zip(*held_out, strict=True)]
 
 
-def features(rows: Array, depth: int) -> Array:
-    """Return each row's values, and then those less each of their first `depth - 1` running means."""
+def _best_memories(log: Log, filled: list[Array], columns: list[int]) -> Array:
+    """Return the long memories if they clearly help one linear model, and otherwise the usual ones."""
+    p = len(log.sensors)
+    usual = np.array(MEMORIES)
+    long = np.array(LONG_MEMORIES)
+    if log.rows * (1 - long[-1]) < _ROWS_A_MEMORY:
+        return usual
+
+    def typical_error(memories: Array) -> float:
+        folds = _features_by_fold(log, filled, columns, memories)
+        errors = _fit_mixture(folds, 1, memories, len(columns), p).errors
+        return float(np.median(errors, axis=0).sum())
+
+    return long if typical_error(long) < _WORTHWHILE * typical_error(usual) else usual
+
+
+def _fit_mixture(folds: list[Array], size: int, memories: Array, channels: int, sensors: int) -> _Mixture:
+    """Fit a mixture of so many local models to the folds' rows of features."""
+    rows = np.concatenate(folds)
+    shares = _modes(rows[:, :channels], size)
+    ends = np.cumsum([len(fold) for fold in folds])
+    sums = np.array([*map(_moments, folds, np.split(shares, ends[:-1]))])
+    total = sums.sum(axis=0)
+    held_out = [_local_models(total - fold) for fold in sums]
+    stride = len(rows) // _SAMPLED_ROWS + 1
+    found = [
+        residuals(models, fold[::stride], memories, channels, sensors)
+        for models, fold in zip(held_out, folds, strict=True)
+    ]
+    return _Mixture(_local_models(total), held_out, np.abs(np.concatenate(found)))
+
+
+def features(rows: Array, memories: Array) -> Array:
+    """Return each row's values, and then those less their running mean of each memory."""
     parts = [rows]
-    for memory in MEMORIES[: depth - 1]:
+    for memory in memories:
         means = lfilter([1 - memory], [1, -memory], rows, axis=0, zi=memory * rows[:1])[0]
         parts.append(rows - means)
     return np.hstack(parts)
 
 
-def residuals(models: LocalModels, rows: Array, channels: int, sensors: int) -> Array:
+def residuals(models: LocalModels, rows: Array, memories: Array, channels: int, sensors: int) -> Array:
     """Return each sensor's value less what one mixture expects of it, for rows of features."""
-    found = Conditionals.of(models.weights, models.covariances, channels, sensors)
+    found = Conditionals.of(models.weights, models.covariances, memories, channels, sensors)
     depth = rows.shape[1] // channels
     centred = rows - models.means[:, None]
     pull = centred @ found.precisions
@@ -112,16 +148,15 @@ def residuals(models: LocalModels, rows: Array, channels: int, sensors: int) -> 
     own = pull.reshape(*pull.shape[:2], depth, channels)[..., :sensors].transpose(0, 3, 1, 2)
     error = own @ found.given_others
     others = (distance[:, None] - (error * own).sum(axis=3)).clip(0)
-    freedom = FREEDOM + rows.shape[1] - depth
-    log_weights = found.log_weights[..., None] - SHARPNESS * freedom / 2 * np.log1p(others / FREEDOM)
+    power = weight_power(rows.shape[1] - depth)
+    log_weights = found.log_weights[..., None] - power * np.log1p(others / FREEDOM)
     return (softmax(log_weights, axis=0) * error[..., 0]).sum(axis=0).T
 
 
-def _features_by_fold(log: Log, filled: list[Array], columns: list[int]) -> list[Array]:
-    depth = 1 + len(MEMORIES)
-    width = depth * len(columns)
+def _features_by_fold(log: Log, filled: list[Array], columns: list[int], memories: Array) -> list[Array]:
+    width = (1 + MEANS) * len(columns)
     if log.rows < _ROWS_A_FEATURE * width or width**2 > _MOST_ENTRIES:
-        depth = 1
+        memories = memories[:0]
     usable: list[Any] = [~np.isnan(record[:, : len(log.sensors)]).any(axis=1) for record in log.records]
     if np.concatenate(usable).mean() < _FEW_COMPLETE:
         usable = [np.ones(len(record), bool) for record in log.records]
@@ -129,7 +164,7 @@ def _features_by_fold(log: Log, filled: list[Array], columns: list[int]) -> list
 
     def of_piece(piece: Piece) -> Array:
         record, start, stop = piece
-        rows = features(filled[record][max(start - RUN_IN, 0) : stop, columns], depth)[start - stop :]
+        rows = features(filled[record][max(start - RUN_IN, 0) : stop, columns], memories)[start - stop :]
         return rows[usable[record][start:stop]][::stride].copy()
 
     return [np.concatenate([of_piece(piece) for piece in fold]) for fold in log.folds]

@@ -13,7 +13,16 @@ from streamslds.support.arrays import numbers, shaped, whole
 
 VERSION = 3
 # Entries that earlier versions lack are left out while they are empty, so that old fingerprints stay.
-_LATER = ("sensors", "excess", "mean_squares", "burstiness", "resting", "constant_commands", "levels")
+_LATER = (
+    "sensors",
+    "excess",
+    "mean_squares",
+    "burstiness",
+    "resting",
+    "constant_commands",
+    "levels",
+    "least_variances",
+)
 _TESTS = 8
 MOST_RESTING = 3  # values of one sensor: zero, and the two ends of its range
 
@@ -36,6 +45,8 @@ class Calibration:
             that is allowed for in a feed.
         sensors: For each sensor, the standard deviations of its readings and of their changes, and how
             many times its usual variance its innovation may reach.
+        least_variances: For each sensor whose log was compressed, the share of the model's variance below
+            which its noise is not followed.
         tail, excess: What versions 1 and 2 measured of the tests' tails. A new fit leaves them empty.
     """
 
@@ -51,6 +62,7 @@ class Calibration:
     resting: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     constant_commands: Mapping[str, float] = field(default_factory=dict)
     levels: Levels | None = None
+    least_variances: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         residual = _positive("residual_scales", self.residual_scales)
@@ -72,7 +84,9 @@ class Calibration:
         constants = {
             name: float(shaped(label, x, ())) for name, label, x in self._entries("constant_commands")
         }
+        least = {name: _positive(label, [x])[0] for name, label, x in self._entries("least_variances")}
         vars(self).update(
+            least_variances=MappingProxyType(least),
             constant_commands=MappingProxyType(constants),
             mean_squares=MappingProxyType(squares),
             burstiness=burstiness,

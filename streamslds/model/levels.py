@@ -7,14 +7,24 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamslds.support.arrays import Array, numbers, shaped, whole
 
-MEMORIES = (0.7, 0.96)  # of each channel's running means
+MEANS = 2  # Each channel has so many running means.
 FREEDOM = 5.0  # the degrees of freedom of each local model's multivariate t
 # The features of a row are far from independent, so its likelihood counts only to this power in the choice
 # between local models.
 SHARPNESS = 0.25
+_VOUCHED = 0.7  # Witnesses narrow a sensor's range to at most this share of its own spread.
+
+
+def weight_power(features: int) -> int:
+    """Return the power by which a local model's weight falls with FREEDOM plus its distance in some features.
+
+    That is the exponent of its t density, tempered by SHARPNESS. A whole number spares each row a logarithm.
+    """
+    return round(SHARPNESS * (FREEDOM + features) / 2)
 
 
 class Conditionals(NamedTuple):
@@ -38,7 +48,9 @@ class Conditionals(NamedTuple):
     recall: Array
 
     @classmethod
-    def of(cls, weights: Array, covariances: Array, channels: int, sensors: int) -> "Conditionals":
+    def of(
+        cls, weights: Array, covariances: Array, memories: Array, channels: int, sensors: int
+    ) -> "Conditionals":
         """Work them out for local models with these weights and covariances."""
         precisions: Array = np.linalg.inv(covariances).astype(float)
         depth = covariances.shape[1] // channels
@@ -48,7 +60,7 @@ class Conditionals(NamedTuple):
 
         slopes = -np.einsum("ia,iaf->if", given_others[0, :, 0], precisions[0, own])
         slopes = slopes.reshape(sensors, depth, channels) * (1 - np.eye(sensors, channels))[:, None]
-        at_once = np.einsum("a,iac->ic", [1, *MEMORIES][:depth], slopes)
+        at_once = np.einsum("a,iac->ic", [1, *memories][:depth], slopes)
         log_weights = np.log(weights)[:, None] + SHARPNESS * log_peaks
         spreads = np.sqrt(np.diag(covariances[0])).reshape(depth, channels)
         recall = np.abs(slopes * spreads)[:, 1:].sum(axis=1)
@@ -65,6 +77,7 @@ class Levels:
     Attributes:
         commands: The positions among the model's commands of those that are channels.
         centres, spreads: What standardises each channel.
+        memories: Those of the running means, the shorter first.
         sizes: How many local models each mixture has. The first has one.
         weights, means, covariances: Those of each local model's features, mixture after mixture.
         blend: For each mixture, its share in each sensor's expected reading.
@@ -79,6 +92,7 @@ class Levels:
     commands: tuple[int, ...]
     centres: Array
     spreads: Array
+    memories: Array
     sizes: tuple[int, ...]
     weights: Array
     means: Array
@@ -98,11 +112,12 @@ class Levels:
         channels = numbers("centres", self.centres).size
         sensors = channels - len(commands)
         width = numbers("means", self.means).size // max(sum(sizes), 1)
-        if sensors < 1 or not sizes or width not in (channels, channels * (1 + len(MEMORIES))):
+        if sensors < 1 or not sizes or width not in (channels, channels * (1 + MEANS)):
             raise ValueError("the sizes of its centres, commands and means disagree")
         shapes = {
             "centres": (channels,),
             "spreads": (channels,),
+            "memories": (MEANS,),
             "weights": (sum(sizes),),
             "means": (sum(sizes), width),
             "covariances": (sum(sizes), width, width),
@@ -124,6 +139,8 @@ class Levels:
         vars(self).update(commands=commands, sizes=sizes)
         if not 0 <= self.persistence <= 1:
             raise ValueError("persistence must be between 0 and 1")
+        if not self.memories[0] <= self.memories[-1] < 1:
+            raise ValueError("memories must rise, and be under 1")
         try:
             np.linalg.cholesky(self.covariances)
         except np.linalg.LinAlgError:
@@ -137,7 +154,7 @@ class Levels:
     @cached_property
     def conditionals(self) -> Conditionals:
         """What gives each sensor's features from those of the other channels."""
-        return Conditionals.of(self.weights, self.covariances, len(self.centres), self.sensors)
+        return Conditionals.of(self.weights, self.covariances, self.memories, len(self.centres), self.sensors)
 
     @cached_property
     def typical_std(self) -> Array:
@@ -145,6 +162,11 @@ class Levels:
         shares = np.repeat(self.blend, self.sizes, axis=0) * self.weights[:, None]
         stds = np.sqrt(self.conditionals.given_others[:, :, 0, 0])
         return (shares * stds).sum(axis=0) * self.spreads[: self.sensors]
+
+    @cached_property
+    def vouched(self) -> NDArray[np.bool_]:
+        """For each sensor, whether the other channels narrowed its range on held-out rows."""
+        return self.deviations * self.typical_std < _VOUCHED * self.spreads[: self.sensors]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the levels as plain JSON values. Each covariance is its lower triangle, row after row."""

@@ -12,7 +12,7 @@ from streamslds.posterior.filters import level_column, state_columns
 from streamslds.posterior.noise import log_density
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import BIAS, NOISE, OFF, OUTLIER, WIDE
-from streamslds.posterior.state import CHILD, PARENT, POOL, SHARED, Pool, Shared
+from streamslds.posterior.state import CHILD, MEAN, PARENT, POOL, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
 _ALL_LAPSE = -9.0  # the log-odds that several attacks only explain an error of the state
@@ -46,7 +46,7 @@ def _ending_odds(plant: Plant, pool: Pool, h: int, j: int, now: int) -> float:
     Noise that has only just begun may be a spike, and a bias may prove to be zero (Dickey 1971).
     """
     attack = pool.attacks[h, j]
-    ending = plant.settings[0].ending
+    ending = plant.inputs[j].frailty * plant.settings[0].ending
     if attack.shape == NOISE:
         return float(max(ending, 1 / max(now - attack.onset, 1)))
     levels = pool.predicted[h, : pool.hypotheses[h].rank + 1, level_column(plant, j)]
@@ -63,7 +63,7 @@ def _ending_odds(plant: Plant, pool: Pool, h: int, j: int, now: int) -> float:
 def _lapsing_odds(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> float:
     """Return the odds that an attack lapses at this sample. A plant seldom makes a large change."""
     times = math.sqrt(pool.attacks[h, j].evidence) / shared.status[0].usual_threshold
-    return float(plant.settings[0].lapsing / min(max(times, 1.0), _RAREST_LAPSE))
+    return float(plant.inputs[j].frailty * plant.settings[0].lapsing / min(max(times, 1.0), _RAREST_LAPSE))
 
 
 @compiled(PLANT, POOL, Int)
@@ -94,6 +94,23 @@ def _weigh_child(plant: Plant, pool: Pool, shared: Shared, Mt: Array, log_odds: 
     return reduction.admit(pool, shared.status[0].leader)
 
 
+@compiled(PLANT, POOL, SHARED, Int, Real)
+def _settle(plant: Plant, pool: Pool, shared: Shared, j: int, level: float) -> None:
+    """Move the mean of the child's innovation to where an old change of the plant would have taken it.
+
+    That mean is not followed while the change is believed to be an attack. Without this, the mere fact that
+    the plant has moved would keep the attack believed for ever. Only a mean that is no outlier is followed.
+    """
+    age = shared.status[0].now - pool.attacks[CHILD, j].born
+    share = min(age / plant.settings[0].settling_time - 1, 1.0)
+    if share > 0:
+        signature = plant.lasting_signatures[j]
+        square = 0.0
+        for i in range(len(signature)):
+            square += (level * signature[i]) ** 2 / shared.sensors[i].variance
+        filters.add(pool.noise[CHILD, MEAN], share * level / max(math.sqrt(square) / OUTLIER, 1.0), signature)
+
+
 @subroutine(PLANT, POOL, SHARED, Int, Flag)
 def _take_away(plant: Plant, pool: Pool, shared: Shared, which: int, lapses: bool) -> None:
     """Make a child of the parent, in which the attack on one input, or on every one, ends or lapses."""
@@ -107,6 +124,7 @@ def _take_away(plant: Plant, pool: Pool, shared: Shared, which: int, lapses: boo
                 # A forged reading has no level until it is seen, so the last one stands in.
                 level = mean[level_column(plant, j)] if attack.shape <= NOISE else shared.inputs[j].value
                 filters.add(mean[state_columns(plant)], level, plant.absorbed[j])
+                _settle(plant, pool, shared, j, level)
             elif which == j and attack.shape < NOISE and plant.inputs[j].sensor >= 0:
                 # A forged reading is seldom a pure bias, so the jump back may differ from the level.
                 spread = plant.sensors[plant.inputs[j].sensor].spread / abs(plant.inputs[j].unit)

@@ -211,3 +211,9 @@ def level_variance(plant: Plant, pool: Pool, h: int, j: int) -> float:
     for r in range(1, pool.hypotheses[h].rank + 1):
         total += pool.filtered[h, r, level_column(plant, j)] ** 2
     return total
+
+
+@compiled(PLANT, POOL, Int, Int, Int)
+def ageing(plant: Plant, pool: Pool, h: int, j: int, now: int) -> float:
+    """Return how old a hypothesis's attack on input j is, from 0 at its birth to 1 after the ageing time."""
+    return float(min((now - pool.attacks[h, j].born) / plant.settings[0].ageing_time, 1.0))

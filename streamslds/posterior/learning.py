@@ -9,10 +9,10 @@ import math
 from streamslds.kernel.jit import Int, Matrix, Real, compiled, subroutine
 from streamslds.kernel.records import Records
 from streamslds.posterior import filters
-from streamslds.posterior.noise import shows_noise
+from streamslds.posterior.noise import RESTING, shows_noise
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import MEMORIES, OUTLIER, STEP_TESTS, TESTS
-from streamslds.posterior.state import EXPLAINED, POOL, RECENT, SHARED, TEST, Pool, Shared
+from streamslds.posterior.prior import KEPT, MEMORIES, OUTLIER, STEP_TESTS, TESTS
+from streamslds.posterior.state import EXPLAINED, MEAN, POOL, RECENT, SHARED, TEST, Pool, Shared
 from streamslds.support.arrays import Array
 
 LARGEST_STRAIN = 4.0  # One sample strains a test no more than a z of this size does.
@@ -45,8 +45,8 @@ def _is_trusted(plant: Plant, pool: Pool, shared: Shared, i: int) -> bool:
 
 
 @compiled(PLANT, POOL, SHARED)
-def _follow_noise(plant: Plant, pool: Pool, shared: Shared) -> None:
-    """Follow the mean and the usual variance of each entry of the leader's innovation."""
+def _follow_variance(plant: Plant, pool: Pool, shared: Shared) -> None:
+    """Follow the usual variance of each entry of the leader's innovation."""
     settings = plant.settings[0]
     status = shared.status[0]
     noise = pool.noise[status.leader]
@@ -58,11 +58,20 @@ def _follow_noise(plant: Plant, pool: Pool, shared: Shared) -> None:
         largest = OUTLIER**2 * (sensor.variance + noise[RECENT, i] + settings.least_variance)
         square = min(residual**2, largest) + noise[EXPLAINED, i]
         sensor.variance += (square - sensor.variance) / settings.usual_time
+        sensor.variance = max(sensor.variance, plant.sensors[i].least_variance)
         if not status.follows_drift:
             sensor.variance = min(sensor.variance, plant.sensors[i].most_variance)
-        if _is_trusted(plant, pool, shared, i):
-            limit = OUTLIER * math.sqrt(sensor.variance + settings.least_variance)
-            sensor.mean += _following_rate(shared, settings.mean_time) * _clipped(residual, limit)
+
+
+@compiled(PLANT, POOL, SHARED, Int)
+def _follow_mean(plant: Plant, pool: Pool, shared: Shared, h: int) -> None:
+    """Follow the mean of each entry of a hypothesis's innovation, as far as the readings are trusted."""
+    settings = plant.settings[0]
+    rate = _following_rate(shared, settings.mean_time)
+    for i in range(len(shared.sensors)):
+        if shows_noise(plant, shared, i) and _is_trusted(plant, pool, shared, i):
+            limit = OUTLIER * math.sqrt(shared.sensors[i].variance + settings.least_variance)
+            pool.noise[h, MEAN, i] += rate * _clipped(pool.filtered[h, 0, i], limit)
 
 
 @compiled(PLANT, POOL, SHARED)
@@ -77,7 +86,11 @@ def _follow_drift(plant: Plant, pool: Pool, shared: Shared) -> None:
     largest = 0.0
     for i in range(len(shared.sensors)):
         sensor = shared.sensors[i]
-        if _is_trusted(plant, pool, shared, i) and sensor.expected_std < math.inf:
+        if (
+            _is_trusted(plant, pool, shared, i)
+            and sensor.repeats < RESTING
+            and sensor.expected_std < math.inf
+        ):
             limit = OUTLIER * min(sensor.expected_std, plant.sensors[i].spread)
             residual = _clipped(sensor.reading - sensor.expected, limit)
             sensor.pull += (residual - sensor.pull) * PULL_RATE * rate
@@ -129,7 +142,10 @@ def learn(plant: Plant, pool: Pool, shared: Shared, Mt: Array) -> None:
     _refine_accepted(plant, shared, Mt)
     if not settings.fitted:
         return
-    _follow_noise(plant, pool, shared)
+    _follow_variance(plant, pool, shared)
+    for h in range(KEPT):
+        if pool.hypotheses[h].live and not pool.hypotheses[h].garbage:
+            _follow_mean(plant, pool, shared, h)
     if status.strangeness > 0:
         _follow_drift(plant, pool, shared)
     for j in range(len(shared.inputs) if status.widens and not status.novelty else 0):

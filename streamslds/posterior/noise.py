@@ -8,13 +8,16 @@ recent one, as in a GARCH model (Bollerslev 1987).
 import math
 
 from streamslds.kernel.jit import Int, Real, compiled, subroutine
+from streamslds.posterior import filters
+from streamslds.posterior.filters import level_column
 from streamslds.posterior.plant import PLANT, Plant
-from streamslds.posterior.prior import FROZEN
+from streamslds.posterior.prior import FROZEN, NOISE_GROWTH, SPIKE
 from streamslds.posterior.state import EXPLAINED, POOL, RECENT, SCALE, SHARED, Pool, Shared
 
 HUGE = 1e280  # the most that a square counts for, so that sums of them stay finite
 _WILD = 10.0  # A residual adds no more to the recent variance than one of so many standard deviations.
 _UNSETTLED = 4.0  # An innovation with so many times its settled deviation says nothing of the noise.
+RESTING = 60  # A reading rests once it has repeated so many times.
 
 
 @compiled(Real, Real)
@@ -41,12 +44,16 @@ def forged_density(plant: Plant, i: int, shape: int, change: float, honest_std: 
 
 @compiled(PLANT, SHARED, Int)
 def shows_noise(plant: Plant, shared: Shared, i: int) -> bool:
-    """Tell whether sensor i's innovation is mostly noise. After a start or a gap it is the state's error."""
+    """Tell whether sensor i's innovation is mostly noise.
+
+    After a start or a gap it is the state's error. A reading that rests at one value, as a flow does at zero
+    during a stop, says nothing of the noise that it will have when it moves again.
+    """
     sensor = shared.sensors[i]
-    return (
-        not sensor.missing
-        and sensor.innovation_std < _UNSETTLED * plant.sensors[i].noise + sensor.rounding + sensor.added_noise
-    )
+    if sensor.missing or sensor.repeats >= RESTING:
+        return False
+    most = _UNSETTLED * plant.sensors[i].noise + sensor.rounding + sensor.added_noise
+    return bool(sensor.innovation_std < most)
 
 
 @subroutine(PLANT, POOL, SHARED, Int)
@@ -63,3 +70,27 @@ def follow_recent(plant: Plant, pool: Pool, shared: Shared, h: int) -> None:
         noise[SCALE, i] = math.sqrt(
             usual * (recent / usual) ** settings.recent_power / (1 + settings.least_variance)
         )
+
+
+@compiled(PLANT, POOL, SHARED, Int, Int)
+def follow_added_noise(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> None:
+    """Move the variance of the noise on input j toward what this sample shows of it."""
+    attack = pool.attacks[h, j]
+    known = plant.inputs[j]
+    age = shared.status[0].now - attack.since
+    if known.delay == 0 and known.spike_test == SPIKE:
+        shown = pool.filtered[h, 0, level_column(plant, j)] ** 2 + filters.level_variance(plant, pool, h, j)
+    else:
+        # Noise through the state is never seen at once. Its variance is right if the sources take up as much
+        # of the innovation as they are expected to.
+        taken = 0.0
+        expected = 0.0
+        for i in range(len(shared.sensors)):
+            scale = pool.noise[h, SCALE, i]
+            whole = pool.predicted[h, 0, i] / scale
+            rest = pool.filtered[h, 0, i] / scale
+            taken += (whole - rest) * rest
+            expected += pool.noise[h, EXPLAINED, i] / scale**2
+        shown = attack.variance * taken / expected if expected > 0 and age > 0 else attack.variance
+    least = (NOISE_GROWTH - 1) * known.noise**2 if known.sensor >= 0 else attack.variance / 2
+    attack.variance = max(attack.variance + (min(shown, HUGE) - attack.variance) / (age + 2), least)

@@ -9,7 +9,7 @@ from streamslds.posterior import filters
 from streamslds.posterior.filters import level_column, state_columns
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import ECHO, KEPT, OFF, OUTLIER, STEP_TESTS
-from streamslds.posterior.state import POOL, SCALE, SHARED, UNKNOWN_PAST, Pool, Shared
+from streamslds.posterior.state import MEAN, POOL, SCALE, SHARED, UNKNOWN_PAST, Pool, Shared
 from streamslds.support.arrays import Array
 
 # A reading is cut off at so many standard deviations from its prediction, which keeps the filters' digits.
@@ -18,15 +18,13 @@ _FARTHEST = 1e9
 _NOVELTY_MARGIN = 30.0
 _NOVELTY_TIME = 40.0
 _FAMILIAR = 1e-3
-# A jump undoes an earlier change if it matches that change to this share.
-_MATCH = 0.2
 # A reading is wild if it is so many times the threshold, and its sensor's spread, from its prediction.
 _WILD_THRESHOLDS = 3.0
 _WILD_SPREADS = 5.0
 
 
 @compiled(PLANT, SHARED, Vector)
-def note_novelty(plant: Plant, shared: Shared, commands: Array) -> None:
+def _note_novelty(plant: Plant, shared: Shared, commands: Array) -> None:
     """Raise the threshold for a while when a command moves that never did in the log.
 
     Nothing is known of its effect, so the plant's new operating point has to be learnt.
@@ -42,7 +40,7 @@ def note_novelty(plant: Plant, shared: Shared, commands: Array) -> None:
 
 
 @subroutine(PLANT, POOL, SHARED, Matrix, Vector, Vector)
-def load(plant: Plant, pool: Pool, shared: Shared, Mt: Array, values: Array, known: Array) -> None:
+def _load(plant: Plant, pool: Pool, shared: Shared, Mt: Array, values: Array, known: Array) -> None:
     """Take the offsets out of a sample's `values`, and compare its readings with the leader's prediction."""
     p = len(shared.sensors)
     n = len(plant.observability)
@@ -125,16 +123,17 @@ def find_gains(plant: Plant, shared: Shared, Mt: Array, noise: Array, system: in
             shared.signatures[1, i, k] = shared.signatures[0, i, k] ** 2
 
 
-@compiled(SHARED, Int)
-def _jump_of(shared: Shared, i: int) -> float:
+@compiled(POOL, SHARED, Int)
+def _jump_of(pool: Pool, shared: Shared, i: int) -> float:
     """Return the jump of sensor i that best explains the innovation, less the mean that drift left."""
     p = len(shared.sensors)
     signature = shared.J[i, :p]
+    mean = pool.noise[shared.status[0].leader, MEAN]
     total = 0.0
     for k in range(p):
         sensor = shared.sensors[k]
         if not sensor.missing:
-            total += sensor.innovation * dot(signature, shared.J[k]) - sensor.mean * signature[k]
+            total += sensor.innovation * dot(signature, shared.J[k]) - mean[k] * signature[k]
     return float(total / dot(signature, signature))
 
 
@@ -149,27 +148,30 @@ def _undo_earlier_change(plant: Plant, pool: Pool, shared: Shared, i: int) -> No
     drift = drift if abs(drift) > plant.sensors[i].drift_limit else 0.0
     if drift == 0 and sensor.lapsed == 0:
         return
-    step = _jump_of(shared, i)
+    step = _jump_of(pool, shared, i)
     noise = OUTLIER * sensor.innovation_std
     undone = False
     for change in (sensor.lapsed, drift, sensor.lapsed + drift):
-        undone |= abs(change) > noise and abs(step + change) < max(_MATCH * abs(change), noise)
+        tolerance = max(plant.settings[0].ending_doubt * abs(change), noise)
+        undone |= abs(change) > noise and abs(step + change) < tolerance
     # A jump that would raise no alarm may be noise.
     if not (undone and abs(step) > shared.status[0].threshold * sensor.innovation_std):
         return
     sensor.drift -= drift
     sensor.lapsed = sensor.pull = 0.0
     jump = step / plant.inputs[j].unit
+    signature = plant.lasting_signatures[j]
     for h in range(KEPT):
         filters.add(pool.predicted[h, 0, state_columns(plant)], jump, plant.absorbed[j])
+        # The innovations' mean has followed some or all of the change, and gives that back.
+        mean = pool.noise[h, MEAN]
+        followed = -dot(mean, signature) / (jump * dot(signature, signature))
+        if followed > 0:
+            filters.add(mean, jump * min(followed, 1.0), signature)
     if sensor.expected_std < math.inf:
         # The running means of the levels must not take the jump for a move of the plant.
         for a in range(UNKNOWN_PAST):
             shared.means[a, i] += (step + drift) / plant.sensors[i].spread
-    if drift != 0:
-        # The innovations' mean has followed the drift too.
-        for k in range(len(shared.sensors)):
-            shared.sensors[k].mean += jump * shared.signatures[0, k, (STEP_TESTS - 1) * len(plant.inputs) + j]
     sensor.innovation = 0.0
 
 
@@ -197,7 +199,7 @@ def _allow_for_rounding(shared: Shared) -> None:
 
 
 @subroutine(PLANT, POOL, SHARED, Vector, returns=Int)
-def adjust(plant: Plant, pool: Pool, shared: Shared, known: Array) -> int:
+def _adjust(plant: Plant, pool: Pool, shared: Shared, known: Array) -> int:
     """Cut off wild readings, and allow for rounded ones. Return how many readings are wild."""
     status = shared.status[0]
     wild = 0
@@ -224,3 +226,22 @@ def adjust(plant: Plant, pool: Pool, shared: Shared, known: Array) -> int:
     if rounded:
         _allow_for_rounding(shared)
     return wild
+
+
+@compiled(PLANT, POOL, SHARED, Matrix, Stack, Int, Vector, Vector, Vector)
+def observe(
+    plant: Plant,
+    pool: Pool,
+    shared: Shared,
+    Mt: Array,
+    covariance: Array,
+    system: int,
+    values: Array,
+    known: Array,
+    commands: Array,
+) -> int:
+    """Ready the sample that `update.take` was given, and return how many of its readings are wild."""
+    _note_novelty(plant, shared, commands)
+    _load(plant, pool, shared, Mt, values, known)
+    find_gains(plant, shared, Mt, covariance, system)
+    return _adjust(plant, pool, shared, known)

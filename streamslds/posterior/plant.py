@@ -41,23 +41,29 @@ SETTINGS = Record(whole="fitted most_attacks extra_rank placeable", real=" ".joi
 # lasting_noise: the same for one sample of an attack that has lasted.
 # largest: the size beyond which an attack on it is ever less plausible.
 # log_odds: its prior log-odds, against those of other inputs.
-INPUT = Record(whole="sensor command delay spike_test", real="unit noise lasting_noise largest log_odds")
+# frailty: what multiplies the odds that an attack on it ends or lapses.
+INPUT = Record(
+    whole="sensor command delay spike_test", real="unit noise lasting_noise largest log_odds frailty"
+)
 
 # input: the input that only adds to this sensor, or -1.
+# vouched: whether the other channels say something of it.
 # noise: the standard deviation of its innovation once the gains have settled.
 # spread, step: the standard deviations of its readings in the log, and of their changes.
+# least_variance: the share of the model's variance below which its noise is not followed.
 # most_variance: how many times the model's variance its innovation reached in the log.
 # lowest, highest: the range of its readings in the log.
 # floor, ceiling: the ends of the range that it can read.
 # drift_limit: the offset beyond which its drift has outgrown what the log showed.
 SENSOR = Record(
-    whole="input", real="noise spread step most_variance lowest highest floor ceiling drift_limit"
+    whole="input vouched",
+    real="noise spread step least_variance most_variance lowest highest floor ceiling drift_limit",
 )
 
 _EXTRA_RANK = 2
 _EXTRA_RANK_IN_CROWDS = 24  # Many attacks through the state leave doubt in many of its directions.
 _LEAST_DOUBT = 0.1  # Even a plant with steady noise may change by itself.
-_STEADY = 0.25  # Even steady noise is given the tails of a plant that is this bursty.
+_STEADY = 0.4  # Even steady noise is given the tails of a plant that is this bursty.
 _ACTUATOR_SPANS = 50.0  # No actuator moves many more times as far as its command ever did in the log.
 
 
@@ -72,6 +78,7 @@ class Plant(NamedTuple):
         Array  # the state's error under the attack of each step test, a column for each test of each input
     )
     absorbed: Array  # by input, where a lasting unit attack takes the state of a filter that believes it
+    lasting_signatures: Array  # by input, what such an attack then leaves in the whitened innovation
     observability: Array  # by state, the information that the innovations hold about its error
     constant_commands: Array  # the value of each command that never moved in the log, and otherwise NaN
     rotation: Array  # turns a whitened innovation so that each entry is nearest to its own sensor's
@@ -80,7 +87,7 @@ class Plant(NamedTuple):
 PLANT = numba.typeof(
     Plant(
         *(kind.zeros(1) for kind in (SETTINGS, INPUT, SENSOR)),
-        *(np.zeros((1,) * dimensions) for dimensions in (2, 2, 1, 1, 2)),
+        *(np.zeros((1,) * dimensions) for dimensions in (2, 2, 2, 1, 1, 2)),
     )
 )
 
@@ -101,9 +108,10 @@ def settings_of(model: Model) -> Settings:
         onset_evidence=bursts * fitted.onset_evidence,
         off_delay=doubt * fitted.off_delay,
         lapsing=max(doubt, _LEAST_DOUBT) * fitted.lapsing,
+        settling_time=fitted.settling_time / max(doubt, _LEAST_DOUBT),
         clearing=prior.EXACT.clearing * (fitted.clearing / prior.EXACT.clearing) ** doubt,
         level_time=1 + persistence * (fitted.level_time - 1),
-        level_slack=persistence * fitted.level_slack,
+        old_level_time=fitted.old_level_time**persistence,
     )
 
 
@@ -113,17 +121,20 @@ def plant_of(model: Model) -> Plant:
     whitening = settled(model).whitening
     innovation_std = np.linalg.norm(np.linalg.inv(whitening), axis=1)
     left, _, right = np.linalg.svd(whitening * innovation_std)
+    rotation = left @ right
     inputs = _inputs(model)
+    states = absorbed(model).copy()
     constants = {} if model.calibration is None else model.calibration.constant_commands
     return Plant(
         settings=_settings(model, inputs),
         inputs=inputs,
         sensors=_sensors(model, inputs, innovation_std),
         errors=np.hstack(list(state_errors(model))).copy(),
-        absorbed=absorbed(model).copy(),
+        absorbed=states,
+        lasting_signatures=(matrices(model)[1].T - states @ model.C.T) @ whitening.T @ rotation,
         observability=observability(model),
         constant_commands=np.array([constants.get(name, math.nan) for name in model.commands]),
-        rotation=left @ right,
+        rotation=rotation,
     )
 
 
@@ -184,6 +195,13 @@ def _inputs(model: Model) -> Records:
     inputs["log_odds"][inputs["sensor"] < 0] = math.log(settings.actuator_odds)
     if model.m:
         inputs["log_odds"][model.m :] = math.log(settings.hidden_odds)
+
+    inputs["frailty"] = 1.0
+    if model.calibration is not None and model.levels is not None:
+        # Those odds are also the evidence that each sample must bring to keep an attack believed. On a plant
+        # with steady noise, witnesses that only just contradict a reading are enough.
+        has_witnesses = (inputs["sensor"] >= 0) & model.levels.vouched[inputs["sensor"]]
+        inputs["frailty"][has_witnesses] = max(model.calibration.burstiness, _LEAST_DOUBT)
     return inputs
 
 
@@ -197,10 +215,12 @@ def _sensors(model: Model, inputs: Records, innovation_std: Array) -> Records:
     ranges = [model.info(name).seen or (-math.inf, math.inf) for name in model.sensors]
     sensors["lowest"], sensors["highest"] = np.transpose(ranges)
     sensors["drift_limit"] = math.inf if model.levels is None else model.levels.drift_limits
+    sensors["vouched"] = False if model.levels is None else model.levels.vouched
     if model.calibration is not None:
         sizes = [
             present_sizes(model.calibration, name, noise)
             for name, noise in zip(model.sensors, innovation_std.tolist(), strict=True)
         ]
         sensors["spread"], sensors["step"], sensors["most_variance"] = np.transpose(sizes)
+        sensors["least_variance"] = [model.calibration.least_variances.get(name, 0) for name in model.sensors]
     return sensors

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamslds.model import Model
 from streamslds.posterior import state, update
-from streamslds.posterior.levels import mixtures_of
+from streamslds.posterior.levels import mixtures_of, scratch_rows
 from streamslds.posterior.plant import calibrated_tests, plant_of
 from streamslds.posterior.prior import BIAS, FROZEN, KEPT, NOISE, OFF, SHAPES, TESTS
 from streamslds.posterior.reduction import BEAM
@@ -17,6 +17,7 @@ from streamslds.posterior.state import (
     ATTACK,
     HYPOTHESIS,
     INPUT_STATE,
+    MEAN,
     RECENT,
     SCALE,
     SENSOR_STATE,
@@ -58,7 +59,9 @@ class Posterior:
         m = len(self.plant.inputs)
         settings = self.plant.settings[0]
         self._most_rank = int(settings["most_attacks"] + settings["extra_rank"])
-        self.pool, self.shared = state.allocate(model.n, m, model.p, len(model.commands), self._most_rank)
+        self.pool, self.shared = state.allocate(
+            model.n, m, model.p, len(model.commands), self._most_rank, scratch_rows(self.mixtures)
+        )
         self.status = self.shared.status[0]
         self.status["first"] = first
         self.status["now"] = first - 1
@@ -87,6 +90,7 @@ class Posterior:
         pool.hypotheses[...] = pool.attacks[...] = 0
         pool.filtered[:, 0] = 0.0
         pool.filtered[:, 0, self._next_state] = x
+        pool.noise[:, MEAN] = pool.noise[self.status["leader"], MEAN]
         pool.noise[:, RECENT] = self.shared.sensors["variance"]
         pool.noise[:, SCALE] = np.sqrt(
             self.shared.sensors["variance"] + self.plant.settings["least_variance"]

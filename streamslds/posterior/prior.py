@@ -44,23 +44,24 @@ class Settings(NamedTuple):
     ending: float = 0.03  # the odds that an attack ends at a sample
     ending_doubt: float = 0.0  # the share of its level by which the jump that ends it may differ
     lapsing: float = 0.0  # the odds that a faint one turns out to be a change of the plant itself
+    settling_time: float = math.inf  # the age from which such a change may have moved the innovations' mean
 
     # The noise model of the innovations.
     freedom: float = math.inf  # the degrees of freedom of Student's t
     clipping: float = math.inf  # the standard deviations at which the tests that add up clip a residual
     mean_time: float = math.inf  # the time over which their mean is followed
     usual_time: float = math.inf  # the same for their usual variance
-    recent_time: float = 4.0  # the same for their recent variance
+    recent_time: float = 3.3  # the same for their recent variance
     recent_power: float = 0.0  # how far the recent variance counts against the usual one
     least_variance: float = 0.0  # is added to both, as a share of the model's variance
     upset_power: float = 0.0  # how far a test widens when the other sensors are far out
 
     # The evidence of levels.
     level_time: float = math.inf  # A level's error lasts, so this many samples count as one.
-    level_slack: float = 0.0  # the standard deviations by which an offset that is not followed may drift
-    slack_time: float = 200.0  # the time that it takes for that
-    level_memory: float = 0.75  # of the tests on levels
-    onset_evidence: float = 0.0  # the log-odds that a jump loses if the levels say nothing of it
+    old_level_time: float = math.inf  # the same for an old attack, whose sensor may have drifted meanwhile
+    ageing_time: float = 200.0  # the time in which an attack becomes old
+    level_memory: float = 0.78  # of the tests on levels
+    onset_evidence: float = 0.0  # the log-odds that a step loses if the levels say nothing of it
     impossible: float = 0.0  # the weight of a correction that leaves the sensor's range
     upset_margin: float = math.inf  # how many times the threshold the plant as a whole must be out
 
@@ -79,22 +80,23 @@ class Settings(NamedTuple):
 EXACT = Settings()
 # These hold in full for a plant whose noise comes in bursts. `plant.settings_of` tempers them for any other.
 FITTED = Settings(
-    birth=2.5,
+    birth=2.6,
     frozen_odds=math.exp(-0.5),
     replaced_odds=math.exp(-1.5),
     actuator_odds=math.exp(-1),
-    ending_doubt=0.3,
+    ending_doubt=0.35,
     lapsing=0.11,
-    freedom=4.0,
+    settling_time=300.0,
+    freedom=6.5,
     clipping=OUTLIER,
     mean_time=250.0,
     usual_time=200.0,
     recent_power=0.5,
     least_variance=0.1,
-    upset_power=0.8,
-    level_time=5.0,
-    level_slack=OUTLIER,
-    onset_evidence=0.8,
+    upset_power=0.87,
+    level_time=4.0,
+    old_level_time=100.0,
+    onset_evidence=2.0,
     impossible=0.3,
     upset_margin=1.5,
     drift_time=700.0,

@@ -14,7 +14,7 @@ from streamslds.kernel.algebra import combine
 from streamslds.kernel.jit import Int, Real, compiled, subroutine
 from streamslds.kernel.records import Records
 from streamslds.posterior.filters import level_column
-from streamslds.posterior.noise import HUGE, forged_density, log_density
+from streamslds.posterior.noise import HUGE, RESTING, forged_density, log_density
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import (
     ECHO,
@@ -34,6 +34,7 @@ from streamslds.posterior.state import POOL, SCALE, SHARED, TEST, Pool, Shared
 # The rows of the scratch space.
 _WHOLE, _CLIPPED, _PRECISION, _MATCHES, _INFORMATION, _TAKEN = range(6)
 _RESOLUTION = 1e-6  # A smaller share of a test's information is taken for rounding error.
+_FREEZE_MARGIN = 0.06  # A freeze must explain a reading better than the plant does by these log-odds.
 _WIDEST_LEVEL = 10.0  # The test on levels clips a residual at so many standard deviations.
 
 
@@ -110,6 +111,9 @@ def _match_signatures(plant: Plant, pool: Pool, shared: Shared, h: int) -> float
         total += z * z
         work[_WHOLE, i] = z / scale
         work[_CLIPPED, i] = min(max(z, -plant.settings[0].clipping), plant.settings[0].clipping) / scale
+        if shared.sensors[i].repeats >= RESTING:
+            # A reading at rest is off by the same amount at every sample, which must not add up to a bias.
+            work[_CLIPPED, i] = 0.0
         work[_PRECISION, i] = 1 / scale**2
     combine(work[_INFORMATION, : STEP_TESTS * m], 1.0, work[_PRECISION, :p], shared.signatures[1], 0.0)
     combine(work[_MATCHES, : STEP_TESTS * m], 1.0, work[_CLIPPED, :p], shared.signatures[0], 0.0)
@@ -163,7 +167,7 @@ def _test_for_freeze(plant: Plant, pool: Pool, shared: Shared, h: int, j: int, u
     frozen = forged_density(
         plant, known.sensor, FROZEN, sensor.reading - sensor.anchor, std / math.sqrt(upset)
     )
-    _accumulate(test, frozen - honest - 2 * settings.ending)
+    _accumulate(test, frozen - honest - _FREEZE_MARGIN)
 
 
 @compiled(PLANT, POOL, SHARED, Int, Int)

@@ -45,24 +45,25 @@ INPUT_STATE = Record(
 )
 
 # missing: whether the shared gains are for a sample that lacks this reading.
+# repeats: how many times in a row it has repeated the last one.
 # reading, last: this reading and the one before, with their offsets taken out.
 # predicted: the reading that the leading hypothesis predicted, without its attack.
 # innovation, innovation_std: the reading less that prediction and that attack, and its standard deviation.
 # excess: the part of a wild reading that was cut off.
 # rounding: how far rounding may have moved the reading.
 # added_noise: the standard deviation of the noise that an operator has accepted on it.
-# mean, variance: those of its entry of the whitened innovation, over the long run.
+# variance: that of its entry of the whitened innovation, over the long run.
 # expected, expected_std: what the other channels say that it should read.
 # level_std: the same standard deviation before it was calibrated.
 # pull: the running mean of the reading less `expected`, which its offset follows.
 # drift: the offset that has been absorbed so. Only the levels take it out: the filters follow their means.
 # accepted_drift: the part of that which is not to be reported.
-# lapsed: the level of its last attack that could no longer be verified.
+# lapsed: the level of its largest attack that could no longer be verified.
 # gain: how many times the readings were scaled up in a change of unit that an operator accepted.
 # anchor: its reading when the test for a frozen reading last stood at zero.
 SENSOR_STATE = Record(
-    whole="missing",
-    real="reading last predicted innovation innovation_std excess rounding added_noise mean variance "
+    whole="missing repeats",
+    real="reading last predicted innovation innovation_std excess rounding added_noise variance "
     "expected expected_std level_std pull drift accepted_drift lapsed gain anchor",
 )
 
@@ -101,10 +102,11 @@ STATUS = Record(
 # Beside the hypotheses that are kept, the pool has a row for a parent and one for the child made from it.
 PARENT, CHILD = KEPT, KEPT + 1
 # The rows of a hypothesis's `noise`, which has a column for each entry of its whitened innovation.
+# MEAN: its mean over the long run.
 # RECENT: its variance over the last few samples.
 # SCALE: its standard deviation at the coming sample.
 # EXPLAINED: the part of its variance at the last sample that the hypothesis's sources explained.
-RECENT, SCALE, EXPLAINED = range(3)
+MEAN, RECENT, SCALE, EXPLAINED = range(4)
 
 # The last row of `means`: the share of each channel's running means that stands for samples never seen.
 UNKNOWN_PAST = 2
@@ -140,8 +142,11 @@ class Shared(NamedTuple):
     work: Array  # scratch rows
 
 
-def allocate(n: int, m: int, p: int, commands: int, rank: int) -> tuple[Pool, Shared]:
-    """Return a posterior with no hypothesis, for n states, m inputs, p sensors and at most this rank."""
+def allocate(n: int, m: int, p: int, commands: int, rank: int, level_rows: int) -> tuple[Pool, Shared]:
+    """Return a posterior with no hypothesis, for n states, m inputs, p sensors and at most this rank.
+
+    `level_rows` is the scratch space that the levels need.
+    """
     # A hypothesis has a row for its mean, one for each source, and three for those that a birth adds.
     rows = 1 + rank + 3
     pool = Pool(
@@ -149,11 +154,11 @@ def allocate(n: int, m: int, p: int, commands: int, rank: int) -> tuple[Pool, Sh
         attacks=ATTACK.zeros(KEPT + 2, m),
         predicted=np.zeros((KEPT + 2, rows, p + 2 * n + m)),
         filtered=np.zeros((KEPT + 2, rows, p + 2 * n + m)),
-        noise=np.zeros((KEPT + 2, 3, p)),
+        noise=np.zeros((KEPT + 2, 4, p)),
     )
     channels = p + commands
     # The scratch space serves the gains, the conditioning, the levels and the tests in turn.
-    height = max(2 * (p + n) + n + commands + 4, rows, 12)
+    height = max(2 * (p + n) + n + commands + 4, rows, level_rows)
     width = max(p + n, p + 2 * rows, 3 * channels, STEP_TESTS * m)
     shared = Shared(
         status=STATUS.zeros(1),
@@ -173,4 +178,4 @@ def allocate(n: int, m: int, p: int, commands: int, rank: int) -> tuple[Pool, Sh
     return pool, shared
 
 
-POOL, SHARED = map(numba.typeof, allocate(1, 1, 1, 0, 1))
+POOL, SHARED = map(numba.typeof, allocate(1, 1, 1, 0, 1, 0))

@@ -14,7 +14,7 @@ from streamslds.posterior.filters import level_column
 from streamslds.posterior.noise import forged_density, log_density
 from streamslds.posterior.plant import PLANT, Plant
 from streamslds.posterior.prior import FROZEN, OFF
-from streamslds.posterior.state import EXPLAINED, POOL, SCALE, SHARED, Pool, Shared
+from streamslds.posterior.state import EXPLAINED, MEAN, POOL, SCALE, SHARED, Pool, Shared
 from streamslds.support.arrays import Array
 
 _RANGE_MARGIN = 0.2  # how far a true reading may lie outside the log's range, as a share of its spread
@@ -28,6 +28,19 @@ def _has_level(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> bool
     if pool.attacks[h, j].shape == OFF or i < 0:
         return False
     return not shared.sensors[i].missing and shared.sensors[i].expected_std < math.inf
+
+
+@compiled(PLANT, POOL, SHARED, Int, Int)
+def _level_worth(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) -> float:
+    """Return the share of a measurement of hypothesis h's attack on input j that one level residual is worth.
+
+    The longer a gap has lasted, the more of it may be one slow error, and the less a further sample says. If
+    no channel vouches for the sensor, it comes to say nothing.
+    """
+    settings = plant.settings[0]
+    ageing = filters.ageing(plant, pool, h, j, shared.status[0].now)
+    worth = (settings.level_time / settings.old_level_time) ** ageing / settings.level_time
+    return float(worth if plant.sensors[plant.inputs[j].sensor].vouched else worth * (1 - ageing))
 
 
 @compiled(PLANT, POOL, SHARED, Int, Matrix)
@@ -46,7 +59,7 @@ def _add_level_measurements(plant: Plant, pool: Pool, shared: Shared, h: int, ef
             residual = sensor.reading - sensor.expected - unit * rows[0, level_column(plant, j)]
             variance = sensor.expected_std**2 + unit**2 * filters.level_variance(plant, pool, h, j)
             robust = (settings.freedom + 1) / (settings.freedom + residual**2 / variance)
-            weight = math.sqrt(robust / settings.level_time) / sensor.expected_std
+            weight = math.sqrt(robust * _level_worth(plant, pool, shared, h, j)) / sensor.expected_std
             effects[0, width] = weight * residual
             for r in range(1, pool.hypotheses[h].rank + 1):
                 effects[r, width] = -weight * unit * rows[r, level_column(plant, j)]
@@ -64,18 +77,14 @@ def _level_evidence(plant: Plant, pool: Pool, shared: Shared, h: int, j: int) ->
     known = plant.sensors[plant.inputs[j].sensor]
     sensor = shared.sensors[plant.inputs[j].sensor]
     corrected = sensor.reading - plant.inputs[j].unit * pool.filtered[h, 0, level_column(plant, j)]
-    # While an attack is believed its sensor's offset is not followed, so that may have drifted meanwhile.
-    age = shared.status[0].now - pool.attacks[h, j].born
-    slack = settings.level_slack * min(age / settings.slack_time, 1.0)
-    after = max(abs(corrected - sensor.expected) / sensor.expected_std - slack, 0.0)
-    before = max(abs(sensor.reading - sensor.expected) / sensor.expected_std - slack, 0.0)
-    agreement = log_density(after**2, settings.freedom) - log_density(before**2, settings.freedom)
+    after = log_density(((corrected - sensor.expected) / sensor.expected_std) ** 2, settings.freedom)
+    before = log_density(((sensor.reading - sensor.expected) / sensor.expected_std) ** 2, settings.freedom)
 
     lowest = min(known.lowest, sensor.reading, sensor.expected)
     highest = max(known.highest, sensor.reading, sensor.expected)
     outside = max(lowest - corrected, corrected - highest, 0.0) / (_RANGE_MARGIN * known.spread)
     impossible = settings.impossible * log_density(outside**2, settings.freedom)
-    return float(agreement / settings.level_time + impossible)
+    return float((after - before) * _level_worth(plant, pool, shared, h, j) + impossible)
 
 
 @compiled(PLANT, POOL, SHARED, Int, Int)
@@ -122,7 +131,7 @@ def log_likelihood(plant: Plant, pool: Pool, shared: Shared, h: int) -> float:
     total = 0.0
     for i in range(p):
         if not shared.sensors[i].missing:
-            rows[0, i] -= shared.sensors[i].mean
+            rows[0, i] -= pool.noise[h, MEAN, i]
             total -= math.log(scale[i]) if scale[i] != 1 else 0.0
         for r in range(len(rows)):
             effects[r, i] = rows[r, i] / scale[i]

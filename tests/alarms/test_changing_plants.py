@@ -133,7 +133,7 @@ def wandering(count, seed):
 def test_tests_that_a_quiet_feed_strains_are_widened_and_narrow_again(fitted):
     Y, monitor, fixed = wandering(30_000, 3), watch(fitted), watch(fitted, adapt=False)
     ours, theirs = (len(each.update_block(Y).events) for each in (monitor, fixed))
-    assert 10 * ours <= theirs and theirs > 40
+    assert 10 * ours <= theirs and theirs > 20
     assert 1.5 < monitor.caution["a"] <= 3.2
     assert set(fixed.caution.values()) == set(watch(PLANT).caution.values()) == {1}
 

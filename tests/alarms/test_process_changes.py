@@ -121,3 +121,32 @@ def test_an_exact_model_is_never_stale():
     monitor = Monitor(KILN)
     monitor.update_block(readings, commands=commands)
     assert monitor.unfamiliar > 0.5 and not monitor.stale
+
+
+def mill(count, seed, stops):
+    """Return a mill's speed, load, temperature and current, and its drive. A stop is (first row, rows)."""
+    random = np.random.default_rng(seed)
+    runs = np.ones(count)
+    for first, rows in stops:
+        runs[first : first + rows] = 0
+    drive = runs * np.repeat(random.uniform(0.6, 1, count // 50 + 1), 50)[:count]
+    speed = lfilter([0.5], [1, -0.5], 2 * drive, zi=[drive[0]])[0]
+    load = lfilter([0.1], [1, -0.9], 30 * drive + random.normal(0, 1, count) * runs, zi=[27 * drive[0]])[0]
+    heat = lfilter([0.01], [1, -0.99], 40 * drive + random.normal(0, 1, count), zi=[31.7])[0]
+    readings = [
+        (speed + random.normal(0, 0.01, count)) * runs,
+        load + random.normal(0, 0.2, count),
+        20 + heat + random.normal(0, 0.1, count),
+        (3 + 0.3 * load + random.normal(0, 0.1, count)) * runs,
+    ]
+    return np.column_stack(readings), drive
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stop_in_which_the_plant_cools_further_than_in_the_log_raises_nothing_then_or_after(seed):
+    log, drive = mill(4000, seed, [(200 + 330 * k, 50) for k in range(11)])
+    model = identify(log, commands={"drive": drive})
+    readings, drive = mill(2000, seed + 50, [(400, 700)])
+    assert not Monitor(model).update_block(readings, commands=drive[:, None]).events
+    # The temperature follows the drive so slowly that the levels need their long memories.
+    assert model.levels.memories[-1] == 0.99

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from streamslds import Model, Monitor, identify
-from streamslds.plants import simulate
+from streamslds.plants import quadruple_tank, simulate
 from tests.alarms import kiln
 from tests.alarms.kiln import raised
 
@@ -30,7 +31,7 @@ def test_an_attack_on_a_lone_sensor_clears_as_unverifiable_and_its_end_is_no_new
     assert 320 < end.index < 3000
 
 
-@pytest.mark.parametrize("seed", [3, 4, 5])
+@pytest.mark.parametrize("seed", [3, 4, 5, 10, 14])
 def test_the_end_of_an_attack_on_a_lone_sensor_raises_no_alarm_of_any_kind(seed):
     assert not [event for event in lone_attack(seed) if 3000 <= event.index < 3100]
 
@@ -62,3 +63,45 @@ def test_the_jump_back_from_creep_raises_no_attack(length):
     assert raised(monitor.update_block(readings, commands=commands).events) == [("drift", "outlet")]
     assert monitor.alarms == ()
     assert abs(monitor.drift["outlet"]) < 0.1
+
+
+def tank(count, seed):
+    """Return the levels of four slow tanks whose pumps step every 50 samples, and the pumps' commands."""
+    steps = np.random.default_rng(seed).uniform(2.5, 3.5, (count // 50 + 1, 2))
+    pumps = np.repeat(steps, 50, axis=0)[:count]
+    return simulate(quadruple_tank(), count, commands=pumps, seed=seed)[1], pumps
+
+
+def fitted_tank(count, seed):
+    readings, pumps = tank(count, seed)
+    return identify(readings, commands={"pump1": pumps[:, 0], "pump2": pumps[:, 1]})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_jump_back_from_creep_leaves_a_slow_plant_quiet(seed):
+    readings, pumps = tank(9000, seed)
+    readings[1000:8000, 1] += np.linspace(0, 2, 7000)
+    events = Monitor(fitted_tank(5000, seed + 200)).update_block(readings, commands=pumps).events
+    assert [(event.kind, event.state) for event in events] == [("drift", "raised"), ("drift", "cleared")]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bias_that_the_witnesses_only_just_contradict_stays_in_alarm(seed):
+    readings, pumps = tank(3000, seed)
+    readings[1000:, 1] += 0.45
+    block = Monitor(fitted_tank(5000, seed + 200)).update_block(readings, commands=pumps)
+    assert np.median(0.45 / block.expected_std[:, 1]) < 4
+    assert block.active[1005:, 1].all()
+
+
+def test_a_change_that_only_the_filter_minds_is_let_go_on_a_plant_with_bursts():
+    random = np.random.default_rng(0)
+    bursts = np.repeat(np.exp(0.6 * random.normal(size=400)), 20)[:, None]
+    readings = lfilter([1], [1, -0.6], bursts * random.normal(size=(8000, 2)), axis=0)
+    model = identify(readings[:5000])
+    feed = readings[5000:]
+    feed[200:, 0] += 4
+    block = Monitor(model).update_block(feed)
+    assert block.active[500:800, 0].all()
+    assert not block.active[1200:, 0].any()
+    assert "unverifiable" in [event.reason for event in block.events]

@@ -262,7 +262,7 @@ class TestPublicLogs:
 
     def test_batadal(self, score):
         result = score("batadal")
-        assert result.S >= 0.95
+        assert result.S >= 0.96
         assert result.true_negative_rate >= 0.95
         assert result.located >= 6
 

@@ -272,7 +272,8 @@ def test_a_model_of_a_compressed_log_serves_a_raw_feed(historian, noises):
 
 
 @pytest.mark.parametrize(
-    ("historian", "noises"), [(swinging_door, 5), (swinging_door, 8), (deadband, 3), (deadband, 6)]
+    ("historian", "noises"),
+    [(swinging_door, 3), (swinging_door, 5), (swinging_door, 8), (deadband, 3), (deadband, 6)],
 )
 @pytest.mark.parametrize("sensors", [[1], [0, 1, 2, 3]])
 def test_any_sensors_may_be_compressed_in_the_log_and_in_the_feed(historian, noises, sensors):
@@ -286,7 +287,7 @@ def test_any_sensors_may_be_compressed_in_the_log_and_in_the_feed(historian, noi
         shares.append([evaluate(result.model, feed, forgeries=0, rates=()).share_in_alarm for feed in feeds])
     in_raw_feed, in_compressed_feed = np.mean(shares, axis=0)
     assert in_raw_feed < 0.01
-    assert in_compressed_feed < 0.05
+    assert in_compressed_feed < 0.03
 
 
 @pytest.mark.parametrize("seed", range(3))

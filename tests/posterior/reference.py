@@ -11,15 +11,17 @@ Start at `Reference.update`, which takes one sample through the five stages:
 `reference_filter` has the data that they share. The package gives only settings and a model's constants.
 
 The reference has no limit on a hypothesis's rank. It leaves out commands, what `observing` does to readings
-that are rounded, cut off or back from a lapse, accepted attacks, crowds, and all alarms but `attack`.
+that are rounded, at rest, cut off or back from a lapse, accepted attacks, crowds, and all alarms
+but `attack`.
 """
 
 import numpy as np
 from scipy.special import softmax
 
 from streamslds.alarms import verdict
-from streamslds.posterior import births, observing, reduction, update
+from streamslds.posterior import births, marginals, observing, reduction, search
 from streamslds.posterior.prior import BIAS, KEPT, LEVEL_TEST, NOISE, SPIKE, STEP_TESTS, SURE, SUSPECTS
+from streamslds.posterior.suspects import PLAIN_JUMP
 from streamslds.posterior.threshold import threshold
 from tests.posterior import reference_prior as prior
 from tests.posterior import reference_proposals as proposals
@@ -60,10 +62,13 @@ class Reference:
 
         # Attacks end and begin. Each new hypothesis is weighed and merged into the pool as it is made.
         has_fired = self._add_attacks(self._end_attacks())
+        last_leader = pool.leader
         pool.prune()
 
         suspects = self.tests.suspects(pool.leader)
         if has_fired or pool.leader.claim != last_claim:
+            if self.witnesses:
+                self.witnesses.note_lapses(last_leader, pool.leader)
             self._expect(pool.leader.filtered)
         self._sum_up(suspects)
         self._learn()
@@ -113,7 +118,7 @@ class Reference:
 
         # A weak attack may have lost the lead for a while, and the new one may have come on top of it.
         rival = pool.likeliest(lambda each: not each.is_null)
-        if parent.is_null and not feed.fitted and rival and rival.prior > parent.prior - update._CLOSE_RIVAL:
+        if parent.is_null and not feed.fitted and rival and rival.prior > parent.prior - search._CLOSE_RIVAL:
             self._offer_births(rival, self._fired(rival))
 
         noise = observing._WILD_THRESHOLDS * feed.threshold * feed.innovation_std * pool.leader.scale
@@ -153,7 +158,7 @@ class Reference:
                     parent.weight = max(parent.weight, jump_prior + likelihood - log_odds)
                     standing = self.pool.now_standing_for(original)
                     standing.weight = max(standing.weight, parent.weight)
-                    if self.tests.square[SPIKE, j] > births._PLAIN_JUMP * feed.threshold**2:
+                    if self.tests.square[SPIKE, j] > PLAIN_JUMP * feed.threshold**2:
                         log_odds = jump_prior + likelihood - parent.weight
                 if suspect.test == SPIKE and not feed.fitted:
                     child.weight = jump_prior + np.log(share) + likelihood
@@ -168,7 +173,7 @@ class Reference:
     def _sum_up(self, suspects):
         feed = self.feed
         self.held = np.array([self.pool.probability_of_any({j}) for j in range(feed.m)])
-        counted = [each for each in self.pool if np.exp(each.weight) > update._NEGLIGIBLE]
+        counted = [each for each in self.pool if np.exp(each.weight) > marginals._NEGLIGIBLE]
         means = [each.filtered.mean[feed.n :] for each in counted]
         self.levels = softmax([each.weight for each in counted]) @ means
 
@@ -182,7 +187,9 @@ class Reference:
         leader = self.pool.leader
         if feed.fitted and not leader.garbage:
             trusted = feed.seen & (self.held[feed.sensors.input] < 0.5) & (len(leader.attacks) <= 1)
-            weights.follow_usual_noise(feed, leader, trusted)
+            weights.follow_usual_variance(feed, leader)
+            for hypothesis in self.pool:
+                weights.follow_mean(feed, hypothesis, trusted)
             if self.witnesses:
                 self.witnesses.follow_drift(trusted)
             self.tests.follow_strain(self.held)
@@ -292,5 +299,5 @@ class Verdict:
             noise = known.lasting_noise if lasts else known.noise
             variance = tests.variance[STEP_TESTS - 1 if lasts else known.spike_test, j]
             self.evidence[j] += (feed.level(holder.filtered, j) / noise) ** 2 / variance
-        surplus = np.log(held / max(1 - held, np.exp(-verdict._CERTAIN)) * (1 - SURE) / SURE)
+        surplus = np.log(held / max(1 - held, np.exp(-verdict.CERTAIN)) * (1 - SURE) / SURE)
         self.evidence[j] = max(self.evidence[j], feed.threshold**2 + 2 * surplus)

@@ -56,7 +56,8 @@ class Attack:
 @dataclass
 class Hypothesis:
     predicted: Gaussian  # of z, given the earlier samples
-    recent: np.ndarray  # the recent variance of each entry of the whitened innovation
+    mean: np.ndarray  # the slow mean of each entry of the whitened innovation
+    recent: np.ndarray  # the recent variance of each
     scale: np.ndarray  # the standard deviation of each entry at the coming sample
     filtered: Gaussian | None = None  # of z, given the present sample too
     residual: Gaussian | None = None  # the whitened innovation that the filtered z leaves
@@ -71,7 +72,7 @@ class Hypothesis:
         """Return the hypothesis that all is well, before any sample."""
         mean = np.concatenate([feed.model.x0, np.zeros(feed.m)])
         scale = np.full(feed.p, np.sqrt(1 + feed.settings.least_variance))
-        return cls(Gaussian(mean, np.zeros((len(mean), len(mean)))), np.ones(feed.p), scale)
+        return cls(Gaussian(mean, np.zeros((len(mean), len(mean)))), np.zeros(feed.p), np.ones(feed.p), scale)
 
     @property
     def claim(self):
@@ -112,9 +113,7 @@ class Feed:
         self.P = model.P0
         self.last = np.full(self.p, np.nan)  # each sensor's last reading before the present one
         self.innovation_std = np.zeros(self.p)
-        # What is learnt: the mean and the usual variance of the whitened innovation.
-        self.mean = np.zeros(self.p)
-        self.variance = np.ones(self.p)
+        self.variance = np.ones(self.p)  # the usual variance of the whitened innovation, as learnt
         # What the other channels say of each sensor. A model without levels leaves these as they are.
         self.expected = np.zeros(self.p)
         self.expected_std = np.full(self.p, np.inf)
@@ -152,9 +151,9 @@ class Feed:
         honest = np.concatenate([np.ones(self.n), self.inputs.sensor < 0])
         self.prediction = model.y_offset + self.observation @ (z * honest)
 
-    def whitened(self, z):
+    def whitened(self, z, mean):
         """Return the whitened innovation that a Gaussian over z leaves, less its learnt mean."""
-        return z.mapped(-self.whitening @ self.observation, self.whitening @ self.y - self.mean * self.seen)
+        return z.mapped(-self.whitening @ self.observation, self.whitening @ self.y - mean * self.seen)
 
     def advanced(self, hypothesis):
         """Return the next z if every level stays: x ← A x + B u + G (y − C x − D u)."""
@@ -181,6 +180,10 @@ class Feed:
         """Return what z leaves of the gap between input j's sensor and the other channels."""
         i = self.inputs.sensor[j]
         return self.reading[i] - self.expected[i] - self.inputs.unit[j] * self.level(z, j)
+
+    def ageing(self, attack):
+        """Return how old an attack is, from 0 to 1."""
+        return min((self.now - attack.born) / self.settings.ageing_time, 1)
 
     def is_heard(self, j):
         """Tell whether the sample has a reading that could show input j."""

@@ -37,20 +37,21 @@ def birth_cost(feed):
 
 def ending_odds(feed, hypothesis, j):
     attack = hypothesis.attacks[j]
+    ending = feed.inputs.frailty[j] * feed.settings.ending
     if attack.shape == NOISE:
-        return max(feed.settings.ending, 1 / max(feed.now - attack.onset, 1))
+        return max(ending, 1 / max(feed.now - attack.onset, 1))
     if attack.shape != BIAS:
-        return feed.settings.ending
+        return ending
     # The Savage-Dickey ratio: the level's density at zero now, over what it was at birth.
     level = feed.level(hypothesis.predicted, j)
     variance = feed.level_variance(hypothesis.predicted, j)
     at_zero = np.sqrt(attack.variance / variance) * np.exp(-(level**2) / variance / 2)
-    return feed.settings.ending + max(at_zero - 1, 0)
+    return ending + max(at_zero - 1, 0)
 
 
 def lapsing_odds(feed, hypothesis, j):
     strength = np.sqrt(hypothesis.attacks[j].evidence) / feed.threshold
-    return feed.settings.lapsing / np.clip(strength, 1, endings._RAREST_LAPSE)
+    return feed.inputs.frailty[j] * feed.settings.lapsing / np.clip(strength, 1, endings._RAREST_LAPSE)
 
 
 def garbage_ending_odds(feed, hypothesis):
@@ -121,10 +122,18 @@ def _lapsed(feed, parent, inputs, last_levels, log_odds):
     for j in inputs:
         level = last_levels[j] if parent.shape(j) >= FROZEN else feed.level(parent.predicted, j)
         child.predicted.mean += feed.in_state(level * feed.plant.absorbed[j])
+        child.mean += _settled_mean(feed, parent.attacks[j], j, level)
         child.predicted.redraw(feed.n + j, 0.0)
         child.ended[j] = feed.now if parent.shape(j) == NOISE else -1
         del child.attacks[j]
     return child
+
+
+def _settled_mean(feed, attack, j, level):
+    """Return how far the innovation's mean would have followed the attack, had that been the plant itself."""
+    share = np.clip((feed.now - attack.born) / feed.settings.settling_time - 1, 0, 1)
+    mean = level * feed.plant.lasting_signatures[j]
+    return share * mean / max(np.linalg.norm(mean / np.sqrt(feed.variance)) / OUTLIER, 1)
 
 
 def _denied(feed, parent, j):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamslds.posterior import births, learning, proposals
+from streamslds.posterior import children, learning, proposals, suspects
 from streamslds.posterior.plant import calibrated_tests
 from streamslds.posterior.prior import (
     BIAS,
@@ -177,7 +177,7 @@ class RunningTests:
         std = abs(feed.inputs.unit[j]) / np.sqrt(self.information[SPIKE, j])
         honest = feed.log_density(self.square[SPIKE, j] * self.variance[SPIKE, j]) - np.log(std)
         frozen = forged_density(feed, i, FROZEN, feed.reading[i] - self.anchor[i], std / np.sqrt(upset))
-        self._accumulate(FROZEN_TEST, j, frozen - honest - 2 * feed.settings.ending)
+        self._accumulate(FROZEN_TEST, j, frozen - honest - proposals._FREEZE_MARGIN)
 
     def _test_level(self, hypothesis, j):
         feed = self.feed
@@ -196,7 +196,7 @@ class RunningTests:
         bar = feed.threshold**2
         squares = self.square[:, j]
         test = ECHO + int(squares[ECHO:].argmax())
-        plain = births._PLAIN_JUMP
+        plain = suspects.PLAIN_JUMP
         if squares[SPIKE] >= squares[test] or squares[SPIKE] > max(plain * bar, squares[test] / plain):
             test = SPIKE
 
@@ -211,18 +211,18 @@ class RunningTests:
         return Suspect(j, test, log_odds + feed.settings.birth + known.log_odds)
 
     def _second_opinion(self, hypothesis, test, j):
-        """Return what the levels say of a jump, or the innovations of an attack that the levels see."""
+        """Return what the levels say of a step, or the innovations of an attack that the levels see."""
         feed = self.feed
         if not feed.has_level(j):
             return 0.0
         residual = feed.level_residual(hypothesis.filtered, j)
-        if test == SPIKE and feed.settings.onset_evidence:
+        if test < STEP_TESTS and feed.settings.onset_evidence:
             std = feed.expected_std[feed.inputs.sensor[j]]
-            after = residual - feed.inputs.unit[j] * self.size(SPIKE, j)
+            after = residual - feed.inputs.unit[j] * self.size(test, j)
             gain = feed.log_density((after / std) ** 2) - feed.log_density((residual / std) ** 2)
             return gain - feed.settings.onset_evidence
         if test == LEVEL_TEST:
-            slow = births._LEVEL_MEMORY, j
+            slow = suspects._SLOW_TEST, j
             level = residual / feed.inputs.unit[j] / 2
             return (level * self.total[slow] - level**2 * self.information[slow] / 2) / self.variance[slow]
         return 0.0
@@ -264,7 +264,7 @@ def with_attack(tests, parent, suspect, shape):
     if shape == BIAS:
         attack.variance = level**2
     elif shape == RAMP:
-        age = 1 / (1 - MEMORIES[test if test < STEP_TESTS else births._LEVEL_MEMORY])
+        age = 1 / (1 - MEMORIES[test]) if test < STEP_TESTS else children._CREEPING_AGE
         attack.anchor = feed.now - age
         attack.variance = (level / age) ** 2
     else:
@@ -309,7 +309,7 @@ def _add_level(tests, child, suspect):
         z.widen(WIDE * level * direction)
         lengths = np.linalg.norm(feed.signatures[:, :, j], axis=1)
         for slow in range(ECHO + 1, STEP_TESTS):
-            if lengths[slow] ** 2 > births._BUILDS_UP * lengths[test] ** 2:
+            if lengths[slow] ** 2 > children._BUILDS_UP * lengths[test] ** 2:
                 plain = WIDE * feed.threshold / lengths[slow]
                 std = min(abs(level) * np.sqrt(lengths[test] / lengths[slow]), plain)
                 z.widen(std * step_attack(slow, j))

@@ -16,14 +16,14 @@ def log_likelihood(feed, hypothesis):
 
     # The measurements are scaled to have unit noise: v = H (z − its mean) + N(0, I).
     H = feed.whitening @ feed.observation / scale[:, None]
-    v = feed.whitened(z).mean / scale
+    v = feed.whitened(z, hypothesis.mean).mean / scale
     if hypothesis.garbage:
         hypothesis.filtered = z
         hypothesis.residual = Gaussian(v * scale, np.zeros((feed.p, feed.p)))
         return total + _garbage_likelihood(feed, v)
     with_levels = [j for j in hypothesis.attacks if feed.has_level(j)]
     for j in with_levels:
-        weight = _level_weight(feed, z, j)
+        weight = _level_weight(feed, hypothesis, j)
         H = np.vstack([H, weight * feed.inputs.unit[j] * feed.unit_attack(j, np.zeros(feed.n))])
         v = np.append(v, weight * feed.level_residual(z, j))
 
@@ -32,7 +32,7 @@ def log_likelihood(feed, hypothesis):
     K = np.linalg.solve(V, H @ z.covariance).T
     kept = np.eye(len(z.mean)) - K @ H
     hypothesis.filtered = Gaussian(z.mean + K @ v, kept @ z.covariance @ kept.T + K @ K.T)
-    hypothesis.residual = feed.whitened(hypothesis.filtered)
+    hypothesis.residual = feed.whitened(hypothesis.filtered, hypothesis.mean)
 
     # vᵀV⁻¹v is the square of the residual that is left, plus that of the move of z under its prior. With
     # normal noise these three lines are therefore log N(v; 0, V). Otherwise each part has Student's tails.
@@ -55,13 +55,21 @@ def _garbage_likelihood(feed, v):
     return density - np.log(weights._GARBAGE_SIZES)
 
 
-def _level_weight(feed, z, j):
+def _level_worth(feed, hypothesis, j):
+    """Return the share of a measurement that one level residual is worth."""
+    ageing = feed.ageing(hypothesis.attacks[j])
+    samples_as_one = feed.settings.level_time ** (1 - ageing) * feed.settings.old_level_time**ageing
+    return (1 if feed.sensors.vouched[feed.inputs.sensor[j]] else 1 - ageing) / samples_as_one
+
+
+def _level_weight(feed, hypothesis, j):
     """Return one over the noise of the level residual, as a measurement of the attack on input j."""
+    z = hypothesis.predicted
     freedom = feed.settings.freedom
     std = feed.expected_std[feed.inputs.sensor[j]]
     variance = std**2 + feed.inputs.unit[j] ** 2 * feed.level_variance(z, j)
     robust = (freedom + 1) / (freedom + feed.level_residual(z, j) ** 2 / variance)
-    return np.sqrt(robust / feed.settings.level_time) / std
+    return np.sqrt(robust * _level_worth(feed, hypothesis, j)) / std
 
 
 def _level_evidence(feed, hypothesis, j):
@@ -70,16 +78,15 @@ def _level_evidence(feed, hypothesis, j):
     i = feed.inputs.sensor[j]
     reading = feed.reading[i]
     corrected = reading - feed.inputs.unit[j] * feed.level(hypothesis.filtered, j)
-    slack = settings.level_slack * min((feed.now - hypothesis.attacks[j].born) / settings.slack_time, 1)
 
     def agreement(value):
-        return feed.log_density(max(abs(value - feed.expected[i]) / feed.expected_std[i] - slack, 0) ** 2)
+        return feed.log_density(((value - feed.expected[i]) / feed.expected_std[i]) ** 2)
 
     possible = feed.sensors.lowest[i], feed.sensors.highest[i], reading, feed.expected[i]
     outside = corrected - np.clip(corrected, min(possible), max(possible))
     impossible = feed.log_density((outside / (weights._RANGE_MARGIN * feed.sensors.spread[i])) ** 2)
     gain = agreement(corrected) - agreement(reading)
-    return gain / settings.level_time + settings.impossible * impossible
+    return gain * _level_worth(feed, hypothesis, j) + settings.impossible * impossible
 
 
 def forged_density(feed, i, shape, change, honest_std):
@@ -105,16 +112,22 @@ def _shows_noise(feed):
     return feed.seen & (feed.innovation_std < noise._UNSETTLED * feed.sensors.noise)
 
 
-def follow_usual_noise(feed, leader, trusted):
-    """Follow the slow mean and variance of the whitened innovation, which all hypotheses share."""
+def follow_usual_variance(feed, leader):
+    """Follow the slow variance of the whitened innovation, which all hypotheses share."""
     settings = feed.settings
     shown = _shows_noise(feed)
     residual = leader.residual.mean
     largest = OUTLIER**2 * (feed.variance + leader.recent + settings.least_variance)
     square = np.minimum(residual**2, largest) + np.diag(leader.residual.covariance)
     feed.variance += shown * (square - feed.variance) / settings.usual_time
-    limit = OUTLIER * np.sqrt(feed.variance + settings.least_variance)
-    feed.mean += (shown & trusted) * np.clip(residual, -limit, limit) / settings.mean_time
+
+
+def follow_mean(feed, hypothesis, trusted):
+    """Follow the slow mean of a hypothesis's whitened innovation, on the sensors that are trusted."""
+    if not hypothesis.garbage:
+        limit = OUTLIER * np.sqrt(feed.variance + feed.settings.least_variance)
+        residual = np.clip(hypothesis.residual.mean, -limit, limit)
+        hypothesis.mean += (_shows_noise(feed) & trusted) * residual / feed.settings.mean_time
 
 
 def follow_recent_noise(feed, hypothesis):
