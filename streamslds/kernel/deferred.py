@@ -75,10 +75,7 @@ class Copied(Deferred):
     def callee(self) -> Any:
         """The function as compiled code calls it. Its callers' cache holds it, so it needs none itself."""
         self._link()
-        # numba does not document these two options, which only leave out entry points that nothing calls.
-        # `numba.extending.overload` compiles a function again for each kind of call, which takes longer.
-        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        return numba.njit(self._signatures, **options)(self._function)
+        return numba.njit(self._signatures, **self._options)(self._function)
 
 
 @typeof_impl.register(Copied)
