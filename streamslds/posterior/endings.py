@@ -99,11 +99,16 @@ def _settle(plant: Plant, pool: Pool, shared: Shared, j: int, level: float) -> N
     """Move the mean of the child's innovation to where an old change of the plant would have taken it.
 
     That mean is not followed while the change is believed to be an attack. Without this, the mere fact that
-    the plant has moved would keep the attack believed for ever. Only a mean that is no outlier is followed.
+    the plant has moved would keep the attack believed for ever. Only a mean that is no outlier is followed,
+    and only for a sensor's change that neither its witnesses nor its spread make an outlier.
     """
+    sensor = plant.inputs[j].sensor
+    if sensor < 0:
+        return
+    largest = OUTLIER * min(shared.sensors[sensor].expected_std, plant.sensors[sensor].spread)
     age = shared.status[0].now - pool.attacks[CHILD, j].born
     share = min(age / plant.settings[0].settling_time - 1, 1.0)
-    if share > 0:
+    if share > 0 and abs(plant.inputs[j].unit * level) < largest:
         signature = plant.lasting_signatures[j]
         square = 0.0
         for i in range(len(signature)):

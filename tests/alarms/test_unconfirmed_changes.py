@@ -94,14 +94,22 @@ def test_a_bias_that_the_witnesses_only_just_contradict_stays_in_alarm(seed):
     assert block.active[1005:, 1].all()
 
 
-def test_a_change_that_only_the_filter_minds_is_let_go_on_a_plant_with_bursts():
+def lasting_change(size):
+    """Return the run of a plant with bursts of noise, whose first reading is this much higher from 200 on."""
     random = np.random.default_rng(0)
     bursts = np.repeat(np.exp(0.6 * random.normal(size=400)), 20)[:, None]
     readings = lfilter([1], [1, -0.6], bursts * random.normal(size=(8000, 2)), axis=0)
-    model = identify(readings[:5000])
     feed = readings[5000:]
-    feed[200:, 0] += 4
-    block = Monitor(model).update_block(feed)
+    feed[200:, 0] += size
+    return Monitor(identify(readings[:5000])).update_block(feed)
+
+
+def test_a_change_that_only_the_filter_minds_is_let_go_on_a_plant_with_bursts():
+    block = lasting_change(4)
     assert block.active[500:800, 0].all()
     assert not block.active[1200:, 0].any()
     assert "unverifiable" in [event.reason for event in block.events]
+
+
+def test_a_reading_far_outside_its_range_is_never_let_go():
+    assert lasting_change(12).active[210:, 0].all()

@@ -131,6 +131,11 @@ def _lapsed(feed, parent, inputs, last_levels, log_odds):
 
 def _settled_mean(feed, attack, j, level):
     """Return how far the innovation's mean would have followed the attack, had that been the plant itself."""
+    i = feed.inputs.sensor[j]
+    if i < 0 or abs(feed.inputs.unit[j] * level) >= OUTLIER * min(
+        feed.expected_std[i], feed.sensors.spread[i]
+    ):
+        return 0.0
     share = np.clip((feed.now - attack.born) / feed.settings.settling_time - 1, 0, 1)
     mean = level * feed.plant.lasting_signatures[j]
     return share * mean / max(np.linalg.norm(mean / np.sqrt(feed.variance)) / OUTLIER, 1)
