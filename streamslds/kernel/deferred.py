@@ -75,7 +75,8 @@ class Copied(Deferred):
     def callee(self) -> Any:
         """The function as compiled code calls it. Its callers' cache holds it, so it needs none itself."""
         self._link()
-        return numba.njit(self._signatures, **self._options)(self._function)
+        options: dict[str, Any] = self._options
+        return numba.njit(self._signatures, **options)(self._function)
 
 
 @typeof_impl.register(Copied)

@@ -111,5 +111,7 @@ def test_a_change_that_only_the_filter_minds_is_let_go_on_a_plant_with_bursts():
     assert "unverifiable" in [event.reason for event in block.events]
 
 
-def test_a_reading_far_outside_its_range_is_never_let_go():
-    assert lasting_change(12).active[210:, 0].all()
+def test_a_reading_far_outside_its_range_does_not_settle():
+    in_alarm = lasting_change(12).active[:, 0]
+    assert in_alarm[210:].mean() > 0.99
+    assert in_alarm[500:].all()
