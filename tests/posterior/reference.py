@@ -16,7 +16,7 @@ but `attack`.
 """
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logit, softmax
 
 from streamslds.alarms import verdict
 from streamslds.posterior import births, marginals, observing, reduction, search
@@ -258,19 +258,26 @@ class Pool:
 class Verdict:
     """Stage 5: an alarm is raised above one probability, and cleared below another.
 
-    This is the verdict on an attack that has one clear suspect. It does not wait between rivals for a name.
+    While rivals share the blame, the probability that the likeliest of them needs for its name falls.
     """
 
     def __init__(self, feed, false_alarm_rate):
         self.feed = feed
         self.clearing = min(feed.settings.clearing * false_alarm_rate, feed.settings.most_clearing)
         self.open = set()  # the inputs in alarm
+        self.waited = 0.0  # the summed log-odds of an attack that has no name yet
         self.evidence = np.zeros(feed.m)  # the z² of each alarm's attack so far
         self.doubted = np.zeros(feed.m, int)  # for how many samples in a row it has been too unlikely
 
     def decide(self, pool, held, tests):
         feed = self.feed
-        has_rival = pool.probability_of_any(set(range(feed.m)) - self.open) > SURE
+        was_open = set(self.open)
+        unnamed = self._unnamed(pool)
+        has_rival = unnamed > SURE
+        if has_rival:
+            self.waited += min(logit(min(unnamed, 1)), verdict.CERTAIN)
+        elif unnamed < 0.5:
+            self.waited = 0.0
         clearing = max(self.clearing, 1 - SURE) if has_rival else self.clearing
         for j in range(feed.m):
             if held[j] > 0.5:
@@ -285,6 +292,18 @@ class Verdict:
             if self.doubted[j] > (0 if has_rival else feed.settings.off_delay * strength):
                 self.open.remove(j)
                 self.doubted[j] = 0
+
+        waiting = [j for j in pool.leader.attacks if j not in was_open | self.open]
+        if waiting and self.waited:
+            suspect = max(waiting, key=lambda j: held[j])
+            if held[suspect] > SURE - self.waited / feed.settings.patience:
+                self.open.add(suspect)
+        if self.open != was_open and self._unnamed(pool) <= SURE:
+            self.waited = 0.0
+
+    def _unnamed(self, pool):
+        """Return the probability that some input is under attack and not in alarm."""
+        return pool.probability_of_any(set(range(self.feed.m)) - self.open)
 
     def _add_evidence(self, holder, j, held, tests):
         feed = self.feed
