@@ -164,9 +164,14 @@ class Levels:
         return (shares * stds).sum(axis=0) * self.spreads[: self.sensors]
 
     @cached_property
+    def typical_error(self) -> Array:
+        """For each sensor, `typical_std` as calibrated on held-out rows."""
+        return self.deviations * self.typical_std
+
+    @cached_property
     def vouched(self) -> NDArray[np.bool_]:
         """For each sensor, whether the other channels narrowed its range on held-out rows."""
-        return self.deviations * self.typical_std < _VOUCHED * self.spreads[: self.sensors]
+        return self.typical_error < _VOUCHED * self.spreads[: self.sensors]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the levels as plain JSON values. Each covariance is its lower triangle, row after row."""

@@ -81,7 +81,7 @@ def mixtures_of(model: Model) -> Mixtures:
     channels["centre"] = levels.centres
     channels["spread"] = levels.spreads
     channels["deviation"][: model.p] = levels.deviations
-    channels["typical_error"][: model.p] = levels.deviations * levels.typical_std
+    channels["typical_error"][: model.p] = levels.typical_error
     channels["command"] = [-1] * model.p + list(levels.commands)
     actuators = {command: j for j, command in enumerate(plant.inputs["command"].tolist())}
     channels["input"] = [
