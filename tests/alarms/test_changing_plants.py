@@ -172,7 +172,7 @@ def test_an_attack_that_keeps_coming_back_keeps_being_found(fitted, size, length
     Y[:, 0] += size * NOISE * (np.arange(len(Y)) % period >= period - length)
     found = monitor.update_block(Y).active[:, 0].reshape(-1, period)[:, -length:].any(axis=1)
     assert found[-20:].mean() >= 0.9
-    assert monitor.caution["a"] < 1.3
+    assert monitor.caution["a"] < 1.2
 
 
 def test_the_slowest_ramp_that_is_stated_stays_in_alarm(fitted):
